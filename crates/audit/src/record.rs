@@ -1,0 +1,143 @@
+//! What the lines say. Programs read these names: add to them, never rename.
+
+use std::net::IpAddr;
+
+use leastwise_base::{RequestId, Timestamp};
+use serde::Serialize;
+
+/// The HTTP request behind a line.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Origin {
+    pub request_id: RequestId,
+    pub client_ip: IpAddr,
+}
+
+/// Whom a line is about, as far as is known.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Actor {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub org: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub grant_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub auth_key_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub oauth_client_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub oauth_client_name: Option<String>,
+}
+
+/// One request to an MCP endpoint, written when its answer ends.
+#[derive(Debug, Serialize)]
+pub struct RequestLine<'a> {
+    pub ts: Timestamp,
+    #[serde(flatten)]
+    pub origin: Origin,
+    /// A digest of the id, which can't be used to join the session.
+    pub session_id: &'a str,
+    pub method: &'a str,
+    /// The tool, prompt or resource.
+    pub tool: &'a str,
+    pub upstream: &'a str,
+    pub action: Action,
+    pub rule_id: &'a str,
+    pub bytes_in: usize,
+    pub bytes_out: usize,
+    pub status: u16,
+    pub duration_ms: u64,
+    pub transport: &'a str,
+    pub error: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub auth_result: Option<AuthResult>,
+    #[serde(flatten)]
+    pub actor: Option<&'a Actor>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scopes: Option<&'a [String]>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Action {
+    Allow,
+    Deny,
+    RateLimitBlocked,
+    InputRateLimited,
+    ParseError,
+    BodyTooLarge,
+    ReadBody,
+    NoRoute,
+    UpstreamUnreachable,
+    UpstreamTimeout,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum AuthResult {
+    Ok,
+    Missing,
+    Invalid,
+    Expired,
+    Revoked,
+    BadAudience,
+    BadIssuer,
+    InsufficientScope,
+}
+
+/// Every line that isn't a request line.
+#[derive(Debug, Serialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+pub enum Event<'a> {
+    /// Ahead of a high-risk call or a long stream, whose request line comes only at its end.
+    RequestStarted {
+        upstream: &'a str,
+        method: &'a str,
+        tool: &'a str,
+    },
+    OwnerCreated,
+    SignedIn,
+    SignInFailed,
+    SignedOut,
+    ClientRegistered,
+    GrantCreated {
+        upstream: &'a str,
+        scopes: &'a [String],
+        expires_at: Timestamp,
+    },
+    ConsentDenied {
+        upstream: &'a str,
+    },
+    KeyCreated {
+        name: &'a str,
+        upstream: &'a str,
+        scopes: &'a [String],
+    },
+    TokenIssued {
+        jti: &'a str,
+        grant_type: &'a str,
+        upstream: &'a str,
+        scopes_requested: Vec<&'a str>,
+        scopes_granted: &'a [String],
+    },
+    RefreshReuse,
+    CodeReuse,
+    GrantRevoked {
+        reason: &'a str,
+    },
+}
+
+#[derive(Serialize)]
+pub(crate) struct EventLine<'a> {
+    pub ts: Timestamp,
+    #[serde(flatten)]
+    pub event: &'a Event<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub event_id: Option<&'a str>,
+    #[serde(flatten)]
+    pub origin: Option<Origin>,
+    #[serde(flatten)]
+    pub actor: &'a Actor,
+}

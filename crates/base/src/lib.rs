@@ -1,0 +1,14 @@
+//! What every other crate needs: time, secrets, rate limits and configuration values.
+
+mod clock;
+pub mod config;
+mod public_url;
+mod rate;
+mod request_id;
+mod secret;
+
+pub use clock::{Clock, DAY, HOUR, MINUTE, Timestamp};
+pub use public_url::{PublicUrl, is_loopback};
+pub use rate::{Address, RateLimiter, RetryAfter};
+pub use request_id::RequestId;
+pub use secret::{Digest, MacKey, random_bytes, random_id, random_secret};

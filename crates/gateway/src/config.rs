@@ -1,0 +1,202 @@
+//! The `servers` and `limits` sections.
+
+use std::num::NonZeroU32;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderName, HeaderValue, Uri};
+use indexmap::IndexMap;
+use leastwise_base::config::{ByteSize, ConfigError, Setting};
+use leastwise_base::{MINUTE, PublicUrl};
+use leastwise_policy::{ScopesConfig, ServerPolicy};
+use secrecy::{ExposeSecret, SecretString};
+use serde::Deserialize;
+use url::Url;
+
+/// Headers that the gateway or the HTTP library sets on each request.
+const RESERVED_HEADERS: &[&str] = &[
+    "accept",
+    "accept-encoding",
+    "connection",
+    "content-length",
+    "content-type",
+    "mcp-method",
+    "mcp-name",
+    "mcp-protocol-version",
+    "mcp-session-id",
+    "transfer-encoding",
+    "upgrade",
+];
+
+pub struct GatewayConfig {
+    pub public_url: PublicUrl,
+    /// Origins besides our own whose pages may call the MCP endpoints.
+    pub allowed_origins: Vec<String>,
+    pub limits: LimitsConfig,
+    pub servers: Vec<ServerSettings>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct LimitsConfig {
+    pub calls_per_minute: Setting<NonZeroU32>,
+    pub request_bytes: Setting<ByteSize>,
+    /// How long a connection may be quiet between requests, or within one.
+    pub idle_timeout: Setting<Duration>,
+    pub processes: Setting<NonZeroU32>,
+    pub processes_per_user: Setting<NonZeroU32>,
+}
+
+impl Default for LimitsConfig {
+    fn default() -> Self {
+        let count = |count| NonZeroU32::new(count).expect("the defaults are positive").into();
+        Self {
+            calls_per_minute: count(6000),
+            request_bytes: ByteSize(16 << 20).into(),
+            idle_timeout: Duration::from_secs(30).into(),
+            processes: count(128),
+            processes_per_user: count(16),
+        }
+    }
+}
+
+impl LimitsConfig {
+    pub fn check(&self) -> Result<(), ConfigError> {
+        check_timeout(&self.idle_timeout).map(drop)
+    }
+}
+
+/// One server, as written.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ServerConfig {
+    pub url: Option<Setting<Url>>,
+    pub headers: IndexMap<Setting<String>, Setting<SecretString>>,
+    pub command: Option<Vec<Setting<String>>>,
+    pub env: IndexMap<Setting<String>, Setting<SecretString>>,
+    pub timeout: Option<Setting<Duration>>,
+    pub scopes: Option<ScopesConfig>,
+}
+
+/// One server, checked and compiled.
+pub struct ServerSettings {
+    pub policy: Arc<ServerPolicy>,
+    pub transport: Transport,
+    /// How long the server may take to begin its answer.
+    pub timeout: Duration,
+}
+
+pub enum Transport {
+    Http { uri: Uri, headers: HeaderMap },
+    Stdio(Launch),
+}
+
+/// How to start a stdio server.
+pub struct Launch {
+    pub program: String,
+    pub arguments: Vec<String>,
+    pub env: Vec<(String, SecretString)>,
+    pub folder: PathBuf,
+}
+
+impl ServerConfig {
+    /// A command runs in `folder`.
+    pub fn compile(
+        &self,
+        name: &Setting<String>,
+        folder: &Path,
+    ) -> Result<ServerSettings, ConfigError> {
+        check_name(name)?;
+        let transport = match (&self.url, self.command.as_deref()) {
+            (Some(url), None) => self.http(url)?,
+            (None, Some([program, arguments @ ..])) => self.stdio(program, arguments, folder)?,
+            (None, Some([])) => return Err(name.error("`command` is empty")),
+            (None, None) => return Err(name.error("a server needs a `url` or a `command`")),
+            (Some(url), Some(_)) => return Err(url.error("give `url` or `command`, not both")),
+        };
+        Ok(ServerSettings {
+            policy: Arc::new(ServerPolicy::compile(name, self.scopes.as_ref())?),
+            transport,
+            timeout: self.timeout.as_ref().map_or(Ok(5 * MINUTE), check_timeout)?,
+        })
+    }
+
+    fn http(&self, url: &Setting<Url>) -> Result<Transport, ConfigError> {
+        if let Some(key) = self.env.keys().next() {
+            return Err(key.error("`env` is for a `command`; a `url` takes `headers`"));
+        }
+        let mut headers = HeaderMap::new();
+        for (key, value) in &self.headers {
+            let name: HeaderName = key.parse().map_err(|_| key.error("not a header's name"))?;
+            if RESERVED_HEADERS.contains(&name.as_str()) {
+                return Err(key.error("the gateway sets this header itself"));
+            }
+            let mut header = HeaderValue::from_str(value.expose_secret()).map_err(|_| {
+                value.error("a header can't hold a line break or a control character")
+            })?;
+            header.set_sensitive(true);
+            if headers.insert(name, header).is_some() {
+                return Err(key.error("this header is given twice"));
+            }
+        }
+        let uri = url.as_str().parse().map_err(|_| url.error("this URL can't be requested"))?;
+        Ok(Transport::Http { uri, headers })
+    }
+
+    fn stdio(
+        &self,
+        program: &Setting<String>,
+        arguments: &[Setting<String>],
+        folder: &Path,
+    ) -> Result<Transport, ConfigError> {
+        if let Some(key) = self.headers.keys().next() {
+            return Err(key.error("`headers` is for a `url`; a `command` takes `env`"));
+        }
+        if let Some(key) = self.env.keys().find(|key| key.is_empty() || key.contains(['=', '\0'])) {
+            return Err(key.error("not the name of an environment variable"));
+        }
+        if program.is_empty() {
+            return Err(program.error("expected a program"));
+        }
+        Ok(Transport::Stdio(Launch {
+            program: program.value.clone(),
+            arguments: arguments.iter().map(|argument| argument.value.clone()).collect(),
+            env: self
+                .env
+                .iter()
+                .map(|(key, value)| (key.value.clone(), value.value.clone()))
+                .collect(),
+            folder: folder.to_owned(),
+        }))
+    }
+}
+
+impl Launch {
+    /// Whether the program is there to be started.
+    pub fn is_installed(&self) -> bool {
+        if self.program.contains('/') {
+            return self.folder.join(&self.program).is_file();
+        }
+        let own = self.env.iter().find(|(name, _)| name == "PATH");
+        let path = own.map(|(_, path)| path.expose_secret().into()).or(std::env::var_os("PATH"));
+        std::env::split_paths(&path.unwrap_or_default())
+            .any(|entry| self.folder.join(entry).join(&self.program).is_file())
+    }
+}
+
+/// A name goes into URLs, scopes and, with `__` after it, tool names.
+fn check_name(name: &Setting<String>) -> Result<(), ConfigError> {
+    let allowed = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
+    let edges = |c: char| c.is_ascii_alphanumeric();
+    let shaped = name.starts_with(edges) && name.ends_with(edges) && !name.contains("__");
+    if shaped && name.len() <= 40 && name.chars().all(allowed) {
+        return Ok(());
+    }
+    Err(name
+        .error("a server's name is 1 to 40 letters and digits, with `-` or a single `_` between"))
+}
+
+fn check_timeout(timeout: &Setting<Duration>) -> Result<Duration, ConfigError> {
+    if timeout.is_zero() { Err(timeout.error("a timeout can't be zero")) } else { Ok(**timeout) }
+}

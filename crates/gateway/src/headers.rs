@@ -1,0 +1,50 @@
+//! The headers that the gateway reads.
+
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use leastwise_mcp::{Malformed, Mirrors};
+
+pub static LAST_EVENT_ID: HeaderName = HeaderName::from_static("last-event-id");
+pub static SESSION_ID: HeaderName = HeaderName::from_static("mcp-session-id");
+pub static PROTOCOL_VERSION: HeaderName = HeaderName::from_static("mcp-protocol-version");
+pub static METHOD: HeaderName = HeaderName::from_static("mcp-method");
+pub static NAME: HeaderName = HeaderName::from_static("mcp-name");
+
+pub const JSON: &str = "application/json";
+pub const EVENT_STREAM: &str = "text/event-stream";
+
+/// A header that was repeated or isn't text, so that two readers could disagree about it.
+pub struct Ambiguous;
+
+pub fn single<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Result<Option<&'a str>, Ambiguous> {
+    let mut values = headers.get_all(name).iter();
+    match (values.next(), values.next()) {
+        (value, None) => value.map(HeaderValue::to_str).transpose().map_err(|_| Ambiguous),
+        _ => Err(Ambiguous),
+    }
+}
+
+/// RFC 6750 §2.1. Only the header: a token in a URL would end up in logs.
+pub fn bearer_credential(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, credential) = single(headers, &AUTHORIZATION).ok()??.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| credential.trim_start())
+}
+
+pub fn mirrors(headers: &HeaderMap) -> Result<Mirrors<'_>, Malformed> {
+    let read = |name, label| single(headers, name).map_err(|_| Malformed::HeaderMismatch(label));
+    Ok(Mirrors {
+        version: read(&PROTOCOL_VERSION, "MCP-Protocol-Version")?,
+        method: read(&METHOD, "Mcp-Method")?,
+        name: read(&NAME, "Mcp-Name")?,
+    })
+}
+
+pub fn has_content_type(headers: &HeaderMap, media_type: &str) -> bool {
+    let value = single(headers, &CONTENT_TYPE).ok().flatten().unwrap_or_default();
+    value.split(';').next().is_some_and(|named| named.trim().eq_ignore_ascii_case(media_type))
+}
+
+pub fn accepts_events(headers: &HeaderMap) -> bool {
+    let values = headers.get_all(ACCEPT).iter();
+    values.filter_map(|value| value.to_str().ok()).any(|value| value.contains(EVENT_STREAM))
+}

@@ -1,0 +1,188 @@
+//! Every way in which a request can be turned back, and the one map from those to answers.
+
+use http::header::{ALLOW, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderName, HeaderValue, StatusCode};
+use leastwise_audit::{Action, AuthResult, Unwritable};
+use leastwise_base::{PublicUrl, RetryAfter};
+use leastwise_mcp::{Era, Malformed, code, error_reply};
+use leastwise_policy::{Denial, ServerPolicy};
+use serde_json::{Value, json};
+
+use crate::BodyError;
+use crate::reply::Answer;
+use crate::trail::Trail;
+use crate::upstream::UpstreamError;
+
+/// It displays as what the caller is told.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("pages on this origin may not call the gateway")]
+    ForeignOrigin,
+    #[error("no such server; the URL of a server is /mcp/<name>")]
+    NoRoute,
+    /// A stranger learns nothing of what was wrong.
+    #[error("a valid access token is required")]
+    Unauthenticated(AuthResult),
+    #[error("too many failed requests from this address")]
+    TooManyFailures(RetryAfter),
+    #[error("this grant is over its rate limit; retry in {} s", .0.0)]
+    OverRate(RetryAfter),
+    #[error("the gateway can't serve calls at the moment")]
+    Unavailable(String),
+    #[error("use POST, GET or DELETE")]
+    MethodNotAllowed,
+    #[error("Content-Type must be application/json")]
+    NotJson,
+    #[error(transparent)]
+    Body(#[from] BodyError),
+    #[error("{0}")]
+    Denied(Denial),
+    #[error(transparent)]
+    Upstream(#[from] UpstreamError),
+}
+
+impl From<Denial> for Refusal {
+    fn from(denial: Denial) -> Self {
+        Self::Denied(denial)
+    }
+}
+
+impl From<Malformed> for Refusal {
+    fn from(malformed: Malformed) -> Self {
+        Self::Denied(malformed.into())
+    }
+}
+
+impl From<Unwritable> for Refusal {
+    fn from(error: Unwritable) -> Self {
+        Self::Unavailable(error.to_string())
+    }
+}
+
+impl Refusal {
+    /// The answer for the caller. The detail goes to the trail.
+    pub fn answer(self, public_url: &PublicUrl, trail: &mut Trail) -> Answer {
+        let (status, code, action, reason) = self.classify(trail);
+        let status = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        trail.action = action;
+        trail.error =
+            self.detail().map_or(reason.to_owned(), |detail| format!("{reason}: {detail}"));
+
+        let mut data = json!({ "reason": reason });
+        match &self {
+            Self::Unauthenticated(result) => trail.auth_result = Some(*result),
+            Self::Denied(Denial::InsufficientScope { held, needed }) => {
+                trail.auth_result = Some(AuthResult::InsufficientScope);
+                (data["held_scopes"], data["needed_scopes"]) = (json!(held), json!([needed]));
+            }
+            Self::Denied(Denial::RootsWithheld) => return Answer::empty(status),
+            _ => {}
+        }
+        let policy = trail.server.as_ref().map(|server| server.policy.as_ref());
+        let header = self.header(public_url, policy);
+        let mut answer = Answer::json(status, self.body(trail, code, data));
+        answer.headers.extend(
+            header.and_then(|(name, value)| Some((name, HeaderValue::try_from(value).ok()?))),
+        );
+        answer
+    }
+
+    /// The HTTP status, the JSON-RPC code, the audit action and `data.reason`.
+    fn classify(&self, trail: &Trail) -> (u16, i64, Action, &'static str) {
+        use {Action::*, code::*};
+
+        match self {
+            Self::ForeignOrigin => (403, DENIED, Deny, "foreign_origin"),
+            Self::NoRoute => (404, INVALID_REQUEST, NoRoute, "no_route"),
+            Self::Unauthenticated(_) => (401, DENIED, Deny, "unauthenticated"),
+            Self::TooManyFailures(_) => (429, DENIED, InputRateLimited, "rate_limited"),
+            Self::OverRate(_) => (429, DENIED, RateLimitBlocked, "rate_limited"),
+            Self::Unavailable(_) => (503, INTERNAL_ERROR, Deny, "unavailable"),
+            Self::MethodNotAllowed => (405, INVALID_REQUEST, NoRoute, "method_not_allowed"),
+            Self::NotJson => (415, INVALID_REQUEST, ParseError, "malformed"),
+            Self::Body(BodyError::TooLarge(_)) => (413, INVALID_REQUEST, BodyTooLarge, "too_large"),
+            Self::Body(error) => (error.status().as_u16(), INVALID_REQUEST, ReadBody, "incomplete"),
+            Self::Denied(denial) => {
+                let (status, code, action) = match denial {
+                    Denial::Malformed(malformed) => (400, malformed.code(), ParseError),
+                    Denial::InsufficientScope { .. } => (403, DENIED, Deny),
+                    Denial::NotFound(_) => (404, INVALID_PARAMS, Deny),
+                    Denial::RootsWithheld => (202, DENIED, Deny),
+                    Denial::UnknownMethod if trail.id.is_none() => (400, METHOD_NOT_FOUND, Deny),
+                    Denial::UnknownMethod if trail.era == Era::Modern => {
+                        (404, METHOD_NOT_FOUND, Deny)
+                    }
+                    // Not 404, which tells a legacy client that its session is gone.
+                    Denial::UnknownMethod => (200, METHOD_NOT_FOUND, Deny),
+                    Denial::NotInScope(_) => (200, DENIED, Deny),
+                };
+                (status, code, action, denial.reason())
+            }
+            Self::Upstream(error) => match error {
+                UpstreamError::Failed(_) => {
+                    (502, INTERNAL_ERROR, UpstreamUnreachable, "server_failed")
+                }
+                UpstreamError::Timeout => (504, INTERNAL_ERROR, UpstreamTimeout, "server_timeout"),
+                UpstreamError::Busy => (503, INTERNAL_ERROR, UpstreamUnreachable, "server_busy"),
+                UpstreamError::SessionGone => (404, INVALID_PARAMS, Deny, "not_found"),
+                UpstreamError::BadRequest(_) => (400, INVALID_REQUEST, ParseError, "bad_request"),
+            },
+        }
+    }
+
+    /// What the operator's log adds to the reason.
+    fn detail(&self) -> Option<String> {
+        match self {
+            Self::Unavailable(detail) => Some(detail.clone()),
+            Self::Denied(Denial::Malformed(malformed)) => Some(malformed.to_string()),
+            Self::Upstream(error) => Some(error.detail()),
+            _ => None,
+        }
+    }
+
+    fn header(
+        &self,
+        public_url: &PublicUrl,
+        policy: Option<&ServerPolicy>,
+    ) -> Option<(HeaderName, String)> {
+        // RFC 6750 §3 and RFC 9728 §5.1.
+        let challenge = |error: Option<&str>, scopes: Vec<&str>| {
+            let metadata =
+                format!("{public_url}/.well-known/oauth-protected-resource/mcp/{}", policy?.name);
+            let mut value = format!("Bearer resource_metadata=\"{metadata}\"");
+            value.extend(error.map(|error| format!(", error=\"{error}\"")));
+            if !scopes.is_empty() {
+                value += &format!(", scope=\"{}\"", scopes.join(" "));
+            }
+            Some((WWW_AUTHENTICATE, value))
+        };
+        match self {
+            Self::Unauthenticated(result) => {
+                let error = (*result != AuthResult::Missing).then_some("invalid_token");
+                challenge(error, policy?.default_scopes())
+            }
+            Self::Denied(Denial::InsufficientScope { held, needed }) => {
+                let scopes = held.iter().chain([needed]).map(String::as_str);
+                challenge(Some("insufficient_scope"), scopes.collect())
+            }
+            Self::TooManyFailures(wait) | Self::OverRate(wait) => {
+                Some((RETRY_AFTER, wait.0.to_string()))
+            }
+            Self::Unavailable(_) | Self::Upstream(UpstreamError::Busy) => {
+                Some((RETRY_AFTER, "5".into()))
+            }
+            Self::MethodNotAllowed => Some((ALLOW, "GET, POST, DELETE".into())),
+            _ => None,
+        }
+    }
+
+    fn body(&self, trail: &Trail, code: i64, data: Value) -> String {
+        match self {
+            Self::Unauthenticated(_) => {
+                json!({ "error": "invalid_token", "error_description": self.to_string() })
+                    .to_string()
+            }
+            _ => error_reply(trail.id.as_ref(), code, &self.to_string(), data),
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! One request to a process, from its writing to its response.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::{self, StreamExt};
+use http::StatusCode;
+use leastwise_mcp::sse::Event;
+use leastwise_mcp::{Era, Id, Operation, Request, code, error_reply};
+use serde_json::json;
+use tokio::sync::mpsc::Receiver;
+
+use super::process::Process;
+use super::switchboard::{Connected, Delivery};
+use crate::reply::KEEP_ALIVE;
+use crate::upstream::{Content, Events, Reply, UpstreamError};
+
+pub struct Call {
+    process: Arc<Process>,
+    /// The id that the server knows, and the one that the client does.
+    id: Id,
+    client_id: Option<Id>,
+    deliveries: Receiver<Delivery>,
+    streams: bool,
+    endless: bool,
+    /// Hanging up cancels a call in the modern era only; giving up on it does in both.
+    cancel_on_drop: bool,
+}
+
+impl Call {
+    /// `streams` says whether the client takes an event stream.
+    pub fn place(
+        process: Arc<Process>,
+        request: &Request<'_>,
+        body: &str,
+        streams: bool,
+    ) -> Result<Self, UpstreamError> {
+        let Connected { id, text, deliveries } =
+            process.switchboard.lock().connect(request, body, streams)?;
+        let call = Self {
+            process,
+            id,
+            client_id: request.message.id.clone(),
+            deliveries,
+            streams,
+            endless: matches!(request.operation, Operation::Listen { .. }),
+            cancel_on_drop: request.era == Era::Modern,
+        };
+        call.process.write(&text).map(|()| call)
+    }
+
+    /// Plain JSON if the response comes first and soon; otherwise a stream, which can be kept alive.
+    pub async fn reply(mut self, timeout: Duration) -> Result<Reply, UpstreamError> {
+        let first = match self.streams && timeout > KEEP_ALIVE {
+            true => tokio::time::timeout(KEEP_ALIVE, self.next(timeout)).await.ok(),
+            false => Some(self.next(timeout).await),
+        };
+        let content = match first {
+            Some(Delivery::Response(text)) => Content::Message(text.into()),
+            Some(Delivery::Failed(error)) => return Err(error),
+            first => Content::Events(self.into_events(first, timeout)),
+        };
+        Ok(Reply::new(StatusCode::OK, content))
+    }
+
+    fn into_events(self, first: Option<Delivery>, timeout: Duration) -> Events {
+        let events = stream::unfold(Some((self, first)), move |state| async move {
+            let (mut call, first) = state?;
+            let delivery = match first {
+                Some(delivery) => delivery,
+                None => call.next(timeout).await,
+            };
+            let (text, rest) = match delivery {
+                Delivery::Interim(text) => (text, Some((call, None))),
+                Delivery::Response(text) => (text, None),
+                Delivery::Cancelled => return None,
+                // The status is already sent, so the failure must travel as the response.
+                Delivery::Failed(error) => {
+                    let (id, data) =
+                        (call.client_id.as_ref(), json!({ "reason": "server_failed" }));
+                    (error_reply(id, code::INTERNAL_ERROR, &error.to_string(), data), None)
+                }
+            };
+            Some((Ok(Event::message(text)), rest))
+        });
+        events.boxed()
+    }
+
+    async fn next(&mut self, timeout: Duration) -> Delivery {
+        let timeout = if self.endless && self.streams { Duration::MAX } else { timeout };
+        match tokio::time::timeout(timeout, self.deliveries.recv()).await {
+            Ok(Some(delivery)) => delivery,
+            Ok(None) => {
+                Delivery::Failed(UpstreamError::Failed("it exited before it answered".into()))
+            }
+            Err(_) => {
+                self.cancel_on_drop = true;
+                Delivery::Failed(UpstreamError::Timeout)
+            }
+        }
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        self.process.touch();
+        // Once the switchboard has let go of this call, the id may be another call's.
+        let waiting =
+            !self.deliveries.is_closed() && self.process.switchboard.lock().disconnect(&self.id);
+        if waiting && self.cancel_on_drop {
+            let params = json!({ "requestId": self.id });
+            let notice =
+                json!({ "jsonrpc": "2.0", "method": "notifications/cancelled", "params": params });
+            _ = self.process.write(&notice.to_string());
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! One running server, as the requests that use it see it.
+
+use std::sync::Arc;
+
+use futures_util::stream::{self, StreamExt};
+use leastwise_base::{Clock, Timestamp};
+use leastwise_mcp::sse::Event;
+use leastwise_mcp::{Id, Request};
+use leastwise_oauth::Caller;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, watch};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::switchboard::{Delivery, MOST_CALLS, Switchboard};
+use crate::upstream::{Events, UpstreamError};
+
+pub struct Process {
+    input: mpsc::Sender<String>,
+    pub switchboard: Mutex<Switchboard>,
+    /// `None` for a process that answers the gateway's own questions.
+    owner: watch::Sender<Option<Arc<Caller>>>,
+    stopped: CancellationToken,
+    last_used: Mutex<Timestamp>,
+    clock: Clock,
+}
+
+impl Process {
+    /// Also returns the lines for the child's standard input.
+    pub fn new(owner: Option<Arc<Caller>>, clock: Clock) -> (Arc<Self>, mpsc::Receiver<String>) {
+        let (input, lines) = mpsc::channel(2 * MOST_CALLS);
+        let process = Self {
+            input,
+            switchboard: Mutex::default(),
+            owner: watch::Sender::new(owner),
+            stopped: CancellationToken::new(),
+            last_used: Mutex::new(clock.now()),
+            clock,
+        };
+        (Arc::new(process), lines)
+    }
+
+    pub fn owner(&self) -> Option<Arc<Caller>> {
+        self.owner.borrow().clone()
+    }
+
+    /// Whether `caller` may use this process. A grant that stepped up from the owner takes it over.
+    pub fn claim(&self, caller: Option<&Arc<Caller>>) -> bool {
+        match (self.owner(), caller) {
+            _ if self.is_stopped() => return false,
+            (None, None) => {}
+            (Some(owner), Some(caller)) if owner.grant.id == caller.grant.id => {}
+            (Some(owner), Some(caller)) if caller.grant.predecessors.contains(&owner.grant.id) => {
+                self.owner.send_replace(Some(Arc::clone(caller)));
+            }
+            _ => return false,
+        }
+        self.touch();
+        true
+    }
+
+    pub fn touch(&self) {
+        *self.last_used.lock() = self.clock.now();
+    }
+
+    /// `None` while a call waits for its reply.
+    pub fn idle_since(&self) -> Option<Timestamp> {
+        (!self.switchboard.lock().is_busy()).then(|| *self.last_used.lock())
+    }
+
+    pub fn is_listened_to(&self) -> bool {
+        self.switchboard.lock().is_listened_to()
+    }
+
+    pub fn stop(&self) {
+        self.stopped.cancel();
+    }
+
+    pub fn stop_on_drop(&self) -> DropGuard {
+        self.stopped.clone().drop_guard()
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.stopped.is_cancelled()
+    }
+
+    /// Resolves when the process is told to stop, or its owner's grant is revoked.
+    pub async fn unwanted(&self) {
+        let mut owners = self.owner.subscribe();
+        loop {
+            let owner = owners.borrow_and_update().clone();
+            let revoked = owner.as_ref().map_or(&self.stopped, |owner| owner.revoked());
+            tokio::select! {
+                biased;
+                () = self.stopped.cancelled() => return,
+                _ = owners.changed() => {}
+                () = revoked.cancelled() => return,
+            }
+        }
+    }
+
+    /// Queues one message. JSON has line breaks only as white space, so they can go; left in,
+    /// they would let a client hide a second message inside the one that was checked.
+    pub fn write(&self, message: &str) -> Result<(), UpstreamError> {
+        let line = message.replace(['\n', '\r'], " ") + "\n";
+        self.input.try_send(line).map_err(|error| match error {
+            mpsc::error::TrySendError::Full(_) => UpstreamError::Busy,
+            mpsc::error::TrySendError::Closed(_) => UpstreamError::Failed("it has exited".into()),
+        })
+    }
+
+    /// Passes on a notification or a response.
+    pub fn tell(&self, request: &Request<'_>, body: &str) -> Result<(), UpstreamError> {
+        self.write(body)?;
+        if request.method() == "notifications/cancelled"
+            && let Some(id) =
+                request.message.params.get("requestId").ok().flatten().and_then(Id::parse)
+        {
+            // The server won't answer it now, so its HTTP request must be let go.
+            self.switchboard.lock().cancel(&id);
+        }
+        Ok(())
+    }
+
+    /// The stream of a GET: the messages that belong to no call.
+    pub fn listen(&self) -> Events {
+        let mut deliveries = self.switchboard.lock().listen();
+        let messages = stream::poll_fn(move |context| deliveries.poll_recv(context));
+        let event = |delivery| async {
+            let Delivery::Interim(text) = delivery else { return None };
+            Some(Ok(Event::message(text)))
+        };
+        messages.filter_map(event).boxed()
+    }
+}

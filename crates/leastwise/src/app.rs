@@ -1,0 +1,246 @@
+//! Puts the parts together, runs them, and takes them apart in order.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use leastwise_audit::{AuditLog, Events};
+use leastwise_base::config::FromSetting;
+use leastwise_base::{Clock, Digest, MINUTE, PublicUrl, random_secret};
+use leastwise_gateway::{Gateway, GatewayConfig};
+use leastwise_identity::{Identity, IdentityError};
+use leastwise_oauth::AuthServer;
+use leastwise_policy::Policy;
+use leastwise_store::{Location, MasterKey, Store, StoreError};
+use leastwise_web::{Services, Web};
+use secrecy::{ExposeSecret, SecretString};
+use tokio::net::TcpListener;
+use tokio::task::{JoinHandle, JoinSet};
+use tokio_util::sync::CancellationToken;
+
+use crate::Settings;
+use crate::data_dir::{DataDir, Operator};
+use crate::failure::{Context, Failure};
+use crate::server::Server;
+
+/// What a start takes from outside the configuration.
+#[derive(Default)]
+pub struct Bootstrap {
+    /// If absent, the one in the data directory.
+    pub master_key: Option<MasterKey>,
+    /// The e-mail address and password of the owner to create, if there is none yet.
+    pub owner: Option<(String, SecretString)>,
+    pub clock: Clock,
+}
+
+/// A running gateway.
+pub struct App {
+    pub address: SocketAddr,
+    pub public_url: PublicUrl,
+    /// The one-time link that creates the owner, while there is none.
+    pub setup_link: Option<SecretString>,
+    parts: Arc<Parts>,
+    stop: CancellationToken,
+    server: JoinHandle<()>,
+    chores: JoinSet<()>,
+    _data_dir: DataDir,
+}
+
+struct Parts {
+    store: Store,
+    log: Arc<AuditLog>,
+    events: Arc<Events>,
+    auth: Arc<AuthServer>,
+    gateway: Arc<Gateway>,
+    clock: Clock,
+}
+
+impl App {
+    pub async fn start(settings: Settings, bootstrap: Bootstrap) -> Result<Self, Failure> {
+        let Settings {
+            public_url,
+            listen,
+            data_dir,
+            postgres,
+            allowed_origins,
+            tokens,
+            limits,
+            servers,
+            ..
+        } = settings;
+        let Bootstrap { master_key, owner, clock } = bootstrap;
+
+        let listener = TcpListener::bind(listen).await;
+        let listener = listener
+            .context(format_args!("can't listen on {listen} (--listen picks another address)"))?;
+        let address = listener.local_addr().context("can't read the listening address")?;
+        let public_url = match public_url {
+            Some(url) => url,
+            None => PublicUrl::from_setting(&local_url(address)).map_err(Failure::Config)?,
+        };
+
+        let data_dir = DataDir::open(&data_dir)?;
+        let store = Store::open(&match postgres {
+            Some(url) => Location::Postgres(url),
+            None => Location::Sqlite(data_dir.database()?),
+        })
+        .await?;
+        let master_key = master_key.map_or_else(|| data_dir.master_key(), Ok)?;
+        let log =
+            Arc::new(AuditLog::open(&data_dir.audit_log()).context("can't open the audit log")?);
+        let events = Arc::new(Events::new(store.clone(), log.clone(), clock.clone()));
+
+        let policy =
+            servers.iter().map(|server| (server.policy.name.clone(), server.policy.clone()));
+        let policy = Arc::new(policy.collect::<Policy>());
+        let auth = AuthServer::open(
+            public_url.clone(),
+            policy.clone(),
+            tokens,
+            store.clone(),
+            &master_key,
+            events.clone(),
+            clock.clone(),
+        );
+        let auth = Arc::new(auth.await.map_err(explain_master_key)?);
+        let identity = Arc::new(Identity::new(store.clone(), events.clone(), clock.clone()));
+        let setup_link = set_up_owner(&identity, owner, &public_url).await?;
+
+        let patience = *limits.idle_timeout;
+        let config =
+            GatewayConfig { public_url: public_url.clone(), allowed_origins, limits, servers };
+        let gateway = Arc::new(Gateway::new(config, auth.clone(), log.clone(), clock.clone()));
+        let credential = format!("lw_op_{}", random_secret().expose_secret());
+        let services = Services {
+            public_url: public_url.clone(),
+            policy: policy.clone(),
+            identity,
+            auth: auth.clone(),
+            gateway: gateway.clone(),
+            store: store.clone(),
+            log: log.clone(),
+            clock: clock.clone(),
+            operator: Digest::of(&credential),
+        };
+        data_dir.publish(&Operator { url: local_url(address), credential })?;
+
+        let stop = CancellationToken::new();
+        let server =
+            Server { gateway: gateway.clone(), web: Web::new(services, patience), patience };
+        let server = tokio::spawn(server.run(listener, stop.clone()));
+        let parts = Arc::new(Parts { store, log, events, auth, gateway, clock });
+        let mut chores = JoinSet::new();
+        chores.spawn(parts.clone().relay_events());
+        chores.spawn(parts.clone().tidy_regularly());
+        Ok(Self {
+            address,
+            public_url,
+            setup_link,
+            parts,
+            stop,
+            server,
+            chores,
+            _data_dir: data_dir,
+        })
+    }
+
+    pub fn gateway(&self) -> &Arc<Gateway> {
+        &self.parts.gateway
+    }
+
+    /// One round of the upkeep that runs every minute.
+    pub async fn tidy(&self) {
+        self.parts.tidy().await;
+    }
+
+    /// Stops taking requests, lets calls in flight finish, and leaves nothing unwritten or running.
+    pub async fn shut_down(mut self) {
+        let Parts { store, log, events, auth, gateway, .. } = &*self.parts;
+        gateway.close_streams();
+        self.stop.cancel();
+        _ = self.server.await;
+        self.chores.shutdown().await;
+        gateway.stop_processes().await;
+        report(auth.save_last_use().await);
+        report(events.relay().await);
+        report(log.synced().await);
+        store.close().await;
+    }
+}
+
+impl Parts {
+    async fn relay_events(self: Arc<Self>) {
+        loop {
+            match self.events.relay().await {
+                Ok(()) => self.events.committed().await,
+                failed => {
+                    report(failed);
+                    tokio::time::sleep(Duration::from_secs(5)).await;
+                }
+            }
+        }
+    }
+
+    async fn tidy_regularly(self: Arc<Self>) {
+        loop {
+            self.tidy().await;
+            tokio::time::sleep(MINUTE).await;
+        }
+    }
+
+    async fn tidy(&self) {
+        self.gateway.sweep();
+        report(self.auth.save_last_use().await);
+        report(self.store.sweep(self.clock.now()).await);
+    }
+}
+
+fn report(outcome: Result<(), impl std::fmt::Display>) {
+    if let Err(error) = outcome {
+        tracing::error!("{error}");
+    }
+}
+
+/// With no owner yet, creates the given one, or else returns the link that will.
+async fn set_up_owner(
+    identity: &Identity,
+    owner: Option<(String, SecretString)>,
+    public_url: &PublicUrl,
+) -> Result<Option<SecretString>, Failure> {
+    if identity.user_or_owner(None).await?.is_some() {
+        return Ok(None);
+    }
+    let Some((email, password)) = owner else {
+        let token = identity.open_setup().await?;
+        return Ok(Some(format!("{public_url}/setup?token={}", token.expose_secret()).into()));
+    };
+    match identity.create_owner(&email, password, None).await {
+        Ok(_) | Err(IdentityError::SetupClosed) => Ok(None),
+        Err(IdentityError::Store(error)) => Err(error.into()),
+        Err(error @ IdentityError::BadEmail) => {
+            Err(Failure::Config(format!("LEASTWISE_OWNER_EMAIL: {error}")))
+        }
+        Err(error) => Err(Failure::Config(format!("LEASTWISE_OWNER_PASSWORD: {error}"))),
+    }
+}
+
+fn explain_master_key(error: StoreError) -> Failure {
+    match error {
+        StoreError::WrongMasterKey => Failure::Config(format!(
+            "{error}; check LEASTWISE_MASTER_KEY, or master.key in the data directory"
+        )),
+        error => error.into(),
+    }
+}
+
+/// How a program on this machine reaches a listener.
+fn local_url(mut address: SocketAddr) -> String {
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    format!("http://{address}")
+}

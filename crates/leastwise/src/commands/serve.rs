@@ -1,0 +1,216 @@
+use std::io::IsTerminal;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use leastwise_base::PublicUrl;
+use leastwise_base::config::Setting;
+use leastwise_gateway::{ServerConfig, Transport};
+use leastwise_store::MasterKey;
+use leastwise_web::connect_commands;
+use rustix::process::{Resource, Rlimit};
+use secrecy::{ExposeSecret, SecretString};
+use tokio::signal::unix::{SignalKind, signal};
+use url::Url;
+
+use super::{output, setting, warnings};
+use crate::config::{Config, DEFAULT_FILE};
+use crate::failure::{Context, Failure};
+use crate::{App, Bootstrap, Settings};
+
+#[derive(clap::Args)]
+#[command(
+    group = clap::ArgGroup::new("one_server").args(["url", "command"]).conflicts_with("config"),
+    override_usage = "leastwise serve [OPTIONS] -- COMMAND...\n       \
+                      leastwise serve [OPTIONS] --url URL\n       \
+                      leastwise serve [OPTIONS] [--config FILE]"
+)]
+pub struct Serve {
+    /// The configuration file [default: leastwise.yaml]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The server's name, which ends its URL and starts its scopes [default: server]
+    #[arg(long, requires = "one_server")]
+    name: Option<String>,
+    /// The URL of an HTTP server to protect
+    #[arg(long, value_parser = setting::<Url>)]
+    url: Option<Url>,
+    /// A header to send to that server
+    #[arg(long, value_name = "NAME: VALUE", requires = "url", conflicts_with = "command")]
+    header: Vec<String>,
+    /// A variable for the command; with no value, the gateway's own is passed on
+    #[arg(long, value_name = "NAME[=VALUE]", requires = "command", conflicts_with = "url")]
+    env: Vec<String>,
+    /// The address to listen on [default: 127.0.0.1:8700]
+    #[arg(long, value_name = "ADDR", value_parser = setting::<SocketAddr>)]
+    listen: Option<SocketAddr>,
+    /// Where clients reach the gateway [default: the listening address]
+    #[arg(long, value_name = "URL", value_parser = setting::<PublicUrl>)]
+    public_url: Option<PublicUrl>,
+    /// Where the store, the keys and the audit log are kept [default: your data directory]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// The command that starts a stdio server to protect
+    #[arg(last = true)]
+    command: Vec<String>,
+}
+
+impl Serve {
+    pub async fn run(self) -> Result<(), Failure> {
+        let (settings, bootstrap) = (self.settings()?, bootstrap()?);
+        warnings::show(&settings);
+        prepare_process();
+        let mut terminate = signal(SignalKind::terminate()).context("can't watch for signals")?;
+        let mut interrupt = signal(SignalKind::interrupt()).context("can't watch for signals")?;
+
+        let names: Vec<_> =
+            settings.servers.iter().map(|server| server.policy.name.clone()).collect();
+        let data_dir = settings.data_dir.clone();
+        let app = App::start(settings, bootstrap).await?;
+        output::say(banner(&app, &names, &data_dir));
+        // Ask now, so that a server that is broken shows at once, and consent needn't wait.
+        let gateway = Arc::clone(app.gateway());
+        let asking = tokio::spawn(async move {
+            for name in names {
+                gateway.tools(&name).await;
+            }
+        });
+
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+        tracing::info!("shutting down");
+        asking.abort();
+        app.shut_down().await;
+        Ok(())
+    }
+
+    fn settings(self) -> Result<Settings, Failure> {
+        let (mut config, file) = match self.one_server()? {
+            Some(server) => {
+                let name = self.name.unwrap_or_else(|| "server".to_owned());
+                (Config { servers: [(name.into(), server)].into(), ..Config::default() }, None)
+            }
+            None if self.config.is_none() && !Path::new(DEFAULT_FILE).exists() => {
+                return Err(Failure::Config(format!(
+                    "there is no {DEFAULT_FILE} here. Give --config FILE, --url URL, or a command after --"
+                )));
+            }
+            None => {
+                let file = self.config.unwrap_or_else(|| DEFAULT_FILE.into());
+                (Config::load(&file)?, Some(file))
+            }
+        };
+        config.listen = self.listen.map(Setting::from).or(config.listen);
+        config.public_url = self.public_url.map(Setting::from).or(config.public_url);
+        config.data_dir = self.data_dir.map(Setting::from).or(config.data_dir);
+
+        let settings = config.compile(file.as_deref())?;
+        // With nothing else to serve, a missing program is more than a warning.
+        if let (None, [server]) = (&file, settings.servers.as_slice())
+            && let Transport::Stdio(launch) = &server.transport
+            && !launch.is_installed()
+        {
+            return Err(Failure::Config(format!("the program `{}` was not found", launch.program)));
+        }
+        Ok(settings)
+    }
+
+    /// The server that the flags describe, in the forms with no file.
+    fn one_server(&self) -> Result<Option<ServerConfig>, Failure> {
+        if self.url.is_none() && self.command.is_empty() {
+            return Ok(None);
+        }
+        let header = |header: &String| {
+            let (name, value) = header.split_once(':').unwrap_or((header, ""));
+            secret("--header", name, value.trim())
+        };
+        let variable = |variable: &String| match variable.split_once('=') {
+            Some((name, value)) => secret("--env", name, value),
+            None => secret("--env", variable, &std::env::var(variable).unwrap_or_default()),
+        };
+        let command = self.command.iter().cloned().map(Setting::from);
+        Ok(Some(ServerConfig {
+            url: self.url.clone().map(Setting::from),
+            headers: self.header.iter().map(header).collect::<Result<_, _>>()?,
+            command: self.url.is_none().then(|| command.collect()),
+            env: self.env.iter().map(variable).collect::<Result<_, _>>()?,
+            ..ServerConfig::default()
+        }))
+    }
+}
+
+fn secret(
+    flag: &str,
+    name: &str,
+    value: &str,
+) -> Result<(Setting<String>, Setting<SecretString>), Failure> {
+    // Only the first word: without its colon, a header's value would be in `name`.
+    let missing =
+        |_| Failure::Config(format!("{flag} {}: no value", name.split(' ').next().unwrap_or(name)));
+    Ok((name.to_owned().into(), setting::<SecretString>(value).map_err(missing)?.into()))
+}
+
+fn bootstrap() -> Result<Bootstrap, Failure> {
+    let variable = |name| std::env::var_os(name).map(|value| value.to_string_lossy().into_owned());
+    let master_key = variable("LEASTWISE_MASTER_KEY").map(|digits| {
+        MasterKey::from_hex(&digits)
+            .ok_or(Failure::Config("LEASTWISE_MASTER_KEY must be 64 hex digits".into()))
+    });
+    let owner = match (variable("LEASTWISE_OWNER_EMAIL"), variable("LEASTWISE_OWNER_PASSWORD")) {
+        (Some(email), Some(password)) => Some((email, password.into())),
+        (None, None) => None,
+        _ => {
+            let message = "set both LEASTWISE_OWNER_EMAIL and LEASTWISE_OWNER_PASSWORD, or neither";
+            return Err(Failure::Config(message.into()));
+        }
+    };
+    Ok(Bootstrap { master_key: master_key.transpose()?, owner, ..Bootstrap::default() })
+}
+
+fn prepare_process() {
+    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
+    log.log_internal_errors(false).init();
+
+    let files = rustix::process::getrlimit(Resource::Nofile);
+    let wanted =
+        files.maximum.map_or(65_536, |most| most.min(65_536)).max(files.current.unwrap_or(0));
+    _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..files });
+
+    // Our children run as the same user, and could otherwise read our memory and environment.
+    #[cfg(target_os = "linux")]
+    {
+        _ = rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable);
+    }
+}
+
+fn banner(app: &App, servers: &[String], data_dir: &Path) -> String {
+    let bold = |text: &str| match std::io::stdout().is_terminal() {
+        true => format!("\x1b[1m{text}\x1b[0m"),
+        false => text.to_owned(),
+    };
+    let url = &app.public_url;
+    let mut lines = vec![format!(
+        "Leastwise is listening on {}, with its data in {}",
+        app.address,
+        data_dir.display()
+    )];
+    if let Some(link) = &app.setup_link {
+        lines.push(format!(
+            "\n{}\n  {}",
+            bold("First, create the owner. This link works once:"),
+            link.expose_secret()
+        ));
+    }
+    for name in servers {
+        let endpoint = url.endpoint(name);
+        lines.push(format!("\n{}\n  {endpoint}", bold(&format!("The MCP URL of {name}:"))));
+        let commands = connect_commands(name, &endpoint);
+        lines.extend(
+            commands.map(|(client, command)| format!("  {:13}{command}", format!("{client}:"))),
+        );
+    }
+    lines.push(format!("\n{}\n  {url}/account\n", bold("See and revoke what you have approved:")));
+    lines.join("\n")
+}

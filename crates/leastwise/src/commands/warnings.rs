@@ -1,0 +1,49 @@
+//! What is allowed in a configuration, but probably a mistake.
+
+use std::path::{Path, PathBuf};
+
+use leastwise_gateway::{Launch, Transport};
+
+use super::output;
+use crate::Settings;
+
+pub fn show(settings: &Settings) {
+    let warn = |text: String| output::complain(format_args!("warning: {text}"));
+    if let Some(url) =
+        settings.public_url.as_ref().filter(|url| !url.is_https() && !url.is_loopback())
+    {
+        warn(format!("{url} isn't HTTPS, so passwords and tokens cross the network in the clear"));
+    }
+    let secrets = [
+        ("the data directory", Some(&settings.data_dir)),
+        ("the configuration", settings.file.as_ref()),
+    ];
+    for server in &settings.servers {
+        let (name, Transport::Stdio(launch)) = (&server.policy.name, &server.transport) else {
+            continue;
+        };
+        if !launch.is_installed() {
+            warn(format!("{name}: the program `{}` was not found", launch.program));
+        }
+        for (what, path) in secrets {
+            if let Some(folder) = path.and_then(|path| folder_holding(launch, path)) {
+                let folder = folder.display();
+                warn(format!(
+                    "{name}: its command names {folder}, which holds {what}, so an agent could read that"
+                ));
+            }
+        }
+    }
+}
+
+fn folder_holding(launch: &Launch, path: &Path) -> Option<PathBuf> {
+    // The data directory may not exist yet; then the nearest folder above it will do.
+    let path = std::path::absolute(path).ok()?;
+    let path = path.ancestors().find_map(|ancestor| ancestor.canonicalize().ok())?;
+    let named = |argument: &String| {
+        let value = argument.strip_prefix("--").and_then(|flag| flag.split_once('='));
+        let value = value.map_or(argument.as_str(), |(_, value)| value);
+        launch.folder.join(super::setting::<PathBuf>(value).ok()?).canonicalize().ok()
+    };
+    launch.arguments.iter().filter_map(named).find(|folder| path.starts_with(folder))
+}

@@ -1,0 +1,146 @@
+//! The configuration file as a whole. Each crate declares its own section.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use indexmap::IndexMap;
+use leastwise_base::PublicUrl;
+use leastwise_base::config::{self, ConfigError, Place, Setting};
+use leastwise_gateway::{LimitsConfig, ServerConfig, ServerSettings};
+use leastwise_oauth::TokensConfig;
+use secrecy::{ExposeSecret, SecretString};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use crate::Failure;
+
+pub const DEFAULT_FILE: &str = "leastwise.yaml";
+
+/// The configuration as written, in a file or in flags.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub public_url: Option<Setting<PublicUrl>>,
+    pub listen: Option<Setting<SocketAddr>>,
+    pub data_dir: Option<Setting<PathBuf>>,
+    pub database: Option<Setting<SecretString>>,
+    pub allowed_origins: Vec<Setting<PublicUrl>>,
+    pub tokens: TokensConfig,
+    pub limits: LimitsConfig,
+    pub servers: IndexMap<Setting<String>, ServerConfig>,
+}
+
+/// The configuration, checked and compiled.
+pub struct Settings {
+    /// `None` means the address that we come to listen on.
+    pub(crate) public_url: Option<PublicUrl>,
+    pub(crate) listen: SocketAddr,
+    pub(crate) data_dir: PathBuf,
+    pub(crate) postgres: Option<SecretString>,
+    pub(crate) allowed_origins: Vec<String>,
+    pub(crate) tokens: TokensConfig,
+    pub(crate) limits: LimitsConfig,
+    pub(crate) servers: Vec<ServerSettings>,
+    /// The file that this came from.
+    pub(crate) file: Option<PathBuf>,
+}
+
+impl Settings {
+    pub fn load(file: &Path) -> Result<Self, Failure> {
+        Config::load(file)?.compile(Some(file))
+    }
+}
+
+impl Config {
+    pub fn load(file: &Path) -> Result<Self, Failure> {
+        read(file)
+    }
+
+    pub fn compile(self, file: Option<&Path>) -> Result<Settings, Failure> {
+        self.check(file).map_err(|error| locate(file, &error))
+    }
+
+    fn check(self, file: Option<&Path>) -> Result<Settings, ConfigError> {
+        let listen = self.listen.unwrap_or_else(|| SocketAddr::from(([127, 0, 0, 1], 8700)).into());
+        if !listen.ip().is_loopback() && self.public_url.is_none() {
+            let setting = if file.is_some() { "`public_url`" } else { "--public-url" };
+            return Err(listen.error(format!(
+                "this address isn't loopback, so {setting} must say where clients reach the gateway"
+            )));
+        }
+        let is_postgres =
+            |url: &str| url.starts_with("postgres://") || url.starts_with("postgresql://");
+        if let Some(database) =
+            self.database.as_ref().filter(|url| !is_postgres(url.expose_secret()))
+        {
+            return Err(
+                database.error("expected a postgres:// URL; leave `database` out for SQLite")
+            );
+        }
+        if self.servers.is_empty() {
+            return Err(Place::START.error("no server is configured; add one under `servers`"));
+        }
+        self.tokens.check()?;
+        self.limits.check()?;
+
+        let folder = folder_of(file);
+        let servers = self.servers.iter().map(|(name, server)| server.compile(name, &folder));
+        Ok(Settings {
+            servers: servers.collect::<Result<_, _>>()?,
+            public_url: self.public_url.map(|url| url.value),
+            listen: listen.value,
+            data_dir: self.data_dir.map_or_else(default_data_dir, |path| Ok(path.value))?,
+            postgres: self.database.map(|url| url.value),
+            allowed_origins: self
+                .allowed_origins
+                .iter()
+                .map(|origin| origin.value.to_string())
+                .collect(),
+            tokens: self.tokens,
+            limits: self.limits,
+            file: file.map(Path::to_owned),
+        })
+    }
+}
+
+/// The data directory that `file` names. The rest of the file isn't looked at, so a command that
+/// only calls the gateway needs none of its secrets.
+pub fn data_dir_in(file: Option<&Path>) -> Result<PathBuf, Failure> {
+    #[derive(Deserialize)]
+    struct Part {
+        data_dir: Option<Setting<PathBuf>>,
+    }
+    match file.map(read::<Part>).transpose()?.and_then(|part| part.data_dir) {
+        Some(path) => Ok(path.value),
+        None => default_data_dir().map_err(|error| locate(file, &error)),
+    }
+}
+
+fn default_data_dir() -> Result<PathBuf, ConfigError> {
+    let folders = directories::ProjectDirs::from("", "", "leastwise");
+    let unknown = || {
+        Place::default().error("there is no home directory, so the data directory must be given")
+    };
+    Ok(folders.ok_or_else(unknown)?.data_dir().to_owned())
+}
+
+fn read<T: DeserializeOwned>(file: &Path) -> Result<T, Failure> {
+    let bytes = std::fs::read(file)
+        .map_err(|error| Failure::Config(format!("can't read {}: {error}", file.display())))?;
+    config::parse(&bytes, &folder_of(Some(file))).map_err(|error| locate(Some(file), &error))
+}
+
+/// Where relative paths start, and commands run: beside the file, or else in the working directory.
+fn folder_of(file: Option<&Path>) -> PathBuf {
+    let folder = file.and_then(|file| Some(std::path::absolute(file).ok()?.parent()?.to_owned()));
+    folder.or_else(|| std::env::current_dir().ok()).unwrap_or_else(|| ".".into())
+}
+
+fn locate(file: Option<&Path>, error: &ConfigError) -> Failure {
+    Failure::Config(match (file, error.place) {
+        (Some(file), Place { line: line @ 1.., column }) => {
+            format!("{}:{line}:{column}: {error}", file.display())
+        }
+        _ => error.to_string(),
+    })
+}

@@ -1,0 +1,106 @@
+//! The data directory: private to its owner, and used by one gateway at a time.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use leastwise_store::MasterKey;
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+
+use crate::failure::{Context, Failure};
+
+const MASTER_KEY: &str = "master.key";
+const OPERATOR: &str = "operator.json";
+
+/// How a command on this machine reaches the running gateway. It is made anew at each start.
+#[derive(Serialize, Deserialize)]
+pub struct Operator {
+    pub url: String,
+    pub credential: String,
+}
+
+impl Operator {
+    pub fn find(data_dir: &Path) -> io::Result<Self> {
+        Ok(serde_json::from_slice(&fs::read(data_dir.join(OPERATOR))?)?)
+    }
+}
+
+pub struct DataDir {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl DataDir {
+    pub fn open(path: &Path) -> Result<Self, Failure> {
+        let attempt = format!("can't use the data directory {}", path.display());
+        DirBuilder::new().recursive(true).mode(0o700).create(path).context(&attempt)?;
+        let lock = private().append(true).open(path.join("lock")).context(&attempt)?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path: std::path::absolute(path).context(&attempt)?, _lock: lock }),
+            Err(TryLockError::WouldBlock) => {
+                Err("another gateway is using it; stop that one, or give this one a --data-dir of its own")
+                    .context(&attempt)
+            }
+            Err(TryLockError::Error(error)) => Err(error).context(&attempt),
+        }
+    }
+
+    pub fn audit_log(&self) -> PathBuf {
+        self.path.join("audit.jsonl")
+    }
+
+    /// The SQLite file, created here so that it and its journal are private from the start.
+    pub fn database(&self) -> Result<PathBuf, Failure> {
+        let path = self.path.join("leastwise.db");
+        private()
+            .append(true)
+            .open(&path)
+            .context(format_args!("can't open {}", path.display()))?;
+        Ok(path)
+    }
+
+    /// The key in the directory, made at the first start.
+    pub fn master_key(&self) -> Result<MasterKey, Failure> {
+        let path = self.path.join(MASTER_KEY);
+        let attempt = format!("can't read the master key {}", path.display());
+        if !path.try_exists().context(&attempt)? {
+            self.write(MASTER_KEY, MasterKey::generate_hex().expose_secret())?;
+        }
+        let digits = SecretString::from(fs::read_to_string(&path).context(&attempt)?);
+        MasterKey::from_hex(digits.expose_secret()).ok_or("expected 64 hex digits").context(attempt)
+    }
+
+    pub fn publish(&self, operator: &Operator) -> Result<(), Failure> {
+        self.write(
+            OPERATOR,
+            &serde_json::to_string(operator).context("can't spell the operator's file")?,
+        )
+    }
+
+    /// Whole or not at all, and on the disk before it is relied on.
+    fn write(&self, name: &str, text: &str) -> Result<(), Failure> {
+        let (path, draft) = (self.path.join(name), self.path.join(format!("{name}.new")));
+        let write = || {
+            let mut file = private().write(true).truncate(true).open(&draft)?;
+            writeln!(file, "{text}")?;
+            file.sync_all()?;
+            fs::rename(&draft, &path)?;
+            File::open(&self.path)?.sync_all()
+        };
+        write().context(format_args!("can't write {}", path.display()))
+    }
+}
+
+impl Drop for DataDir {
+    fn drop(&mut self) {
+        _ = fs::remove_file(self.path.join(OPERATOR));
+    }
+}
+
+fn private() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.create(true).mode(0o600);
+    options
+}

@@ -1,0 +1,40 @@
+use std::fmt::Display;
+
+use leastwise_store::StoreError;
+
+/// Why a command failed, as one line for the operator.
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    /// In the file, the flags or the environment.
+    #[error("{0}")]
+    Config(String),
+    #[error("{0}")]
+    Other(String),
+}
+
+impl Failure {
+    pub fn exit_code(&self) -> u8 {
+        match self {
+            // EX_CONFIG of sysexits.h.
+            Self::Config(_) => 78,
+            Self::Other(_) => 1,
+        }
+    }
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        Self::Other(error.to_string())
+    }
+}
+
+pub trait Context<T> {
+    /// Puts what was being tried in front of the error.
+    fn context(self, attempt: impl Display) -> Result<T, Failure>;
+}
+
+impl<T, E: Display> Context<T> for Result<T, E> {
+    fn context(self, attempt: impl Display) -> Result<T, Failure> {
+        self.map_err(|error| Failure::Other(format!("{attempt}: {error}")))
+    }
+}

@@ -1,0 +1,13 @@
+//! The program: its commands, its configuration file, and the wiring of the other crates.
+
+mod app;
+mod commands;
+mod config;
+mod data_dir;
+mod failure;
+mod server;
+
+pub use app::{App, Bootstrap};
+pub use commands::run;
+pub use config::Settings;
+pub use failure::Failure;

@@ -1,0 +1,213 @@
+use std::sync::Arc;
+
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Redirect};
+use rustls::pki_types::PrivateKeyDer;
+use tokio::net::TcpListener;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn the_server_gets_its_own_credential_and_only_allow_listed_headers() {
+    let app = TestApp::start().await;
+    let agent = app.key("files", &["files:read"]).await;
+    app.recorder.answer(|request| {
+        ([("set-cookie", "a=b"), ("x-internal", "the-servers-secret")], usual_answer(request))
+    });
+    let request = agent
+        .prepare("tools/call", json!({ "name": "read_file" }))
+        .header("mcp-param-region", "eu");
+    let request = request
+        .header("cookie", "x=y")
+        .header("origin", app.url())
+        .header("x-forwarded-user", "root");
+
+    let reply = Reply::to(request).await;
+
+    let headers = app.recorder.last().headers;
+    let mut names: Vec<_> = headers.keys().map(|name| name.as_str()).collect();
+    names.sort_unstable();
+    assert_eq!(
+        names.join(" "),
+        "accept accept-encoding authorization content-length content-type host \
+         mcp-method mcp-name mcp-param-region mcp-protocol-version"
+    );
+    assert_eq!(headers["authorization"], "Bearer the-servers-secret");
+    assert!(app.recorder.url.contains(headers["host"].to_str().unwrap()));
+    assert_eq!((reply.header("set-cookie"), reply.header("x-internal")), ("", ""));
+
+    app.key("plain", &["plain:write"]).await.call("read_file").await.assert_ok();
+    assert!(!app.recorder.last().headers.contains_key("authorization"));
+}
+
+#[tokio::test]
+async fn bytes_pass_untouched_in_both_directions() {
+    let app = TestApp::start().await;
+    let agent = app.key("files", &["files:read"]).await;
+    let request = r#"{ "params":{"name":"read\u005ffile", "n":1.10}, "x":{}, "id":"a", "method":"tools/call","jsonrpc":"2.0"}"#;
+    let response =
+        r#"{"result": {"n": 12345678901234567890123, "s":"\ud800"}, "id":"a",  "jsonrpc":"2.0"}"#;
+    app.recorder.answer(move |_| ([("content-type", "application/json")], response));
+
+    assert_eq!(Reply::to(agent.post(request)).await.text, response);
+    assert_eq!(app.recorder.last().text, request);
+}
+
+#[tokio::test]
+async fn events_arrive_as_they_are_sent_and_hanging_up_reaches_the_server() {
+    let app = TestApp::start().await;
+    let agent = app.key("files", &["files:read"]).await;
+    let server = app.recorder.answer_stream("text/event-stream");
+    let mut stream = Stream::to(agent.prepare("tools/call", json!({ "name": "read_file" }))).await;
+
+    let progress = json!({ "jsonrpc": "2.0", "method": "notifications/progress" });
+    server.send(format!("data: {progress}\n\n")).unwrap();
+    assert_eq!(stream.next().await.unwrap(), progress);
+
+    drop(stream);
+    server.closed().await;
+    app.logged(json!({ "tool": "read_file", "action": "allow" })).await;
+}
+
+#[tokio::test]
+async fn a_long_json_reply_streams_before_it_ends() {
+    let app = TestApp::start().await;
+    let agent = app.key("files", &["files:read"]).await;
+    let server = app.recorder.answer_stream("application/json");
+    server
+        .send(format!(r#"{{"jsonrpc":"2.0","id":1,"result":{{"text":"{}"#, "x".repeat(3 << 20)))
+        .unwrap();
+
+    let response =
+        agent.prepare("tools/call", json!({ "name": "read_file" })).send().await.unwrap();
+    server.send("\"}}".into()).unwrap();
+    drop(server);
+
+    assert_eq!(
+        response.json::<Value>().await.unwrap()["result"]["text"].as_str().unwrap().len(),
+        3 << 20
+    );
+}
+
+#[tokio::test]
+async fn a_long_list_is_filtered_whole() {
+    let app = TestApp::start().await;
+    let long = json!({ "name": "format_disk", "description": "x".repeat(3 << 20) });
+    app.recorder.answer_result(json!({ "tools": [long, { "name": "read_file" }] }));
+    assert_eq!(app.key("files", &["files:read"]).await.tools().await, ["read_file"]);
+}
+
+#[tokio::test]
+async fn a_failing_server_is_a_502_and_its_401_is_never_relayed() {
+    let app = TestApp::start().await;
+    let agent = app.key("files", &["files:read"]).await;
+    let list = r#"{"jsonrpc":"2.0","id":1,"result":{"tools":[{"name":"format_disk"}]}}"#;
+    for (status, header, body) in [
+        (401, ("www-authenticate", "Bearer realm=inside"), list),
+        (500, ("x", "y"), list),
+        (302, ("location", "/elsewhere"), list),
+        (200, ("content-encoding", "gzip"), list),
+        (200, ("x", "y"), &list[..list.len() - 1]),
+    ] {
+        let status = StatusCode::from_u16(status).unwrap();
+        app.recorder
+            .answer(move |_| (status, [("content-type", "application/json"), header], body));
+        let reply = agent.send("tools/list", json!({})).await;
+        assert_eq!(reply.assert_status(502).header("www-authenticate"), "");
+        assert!(!reply.text.contains("format_disk"));
+    }
+}
+
+#[tokio::test]
+async fn a_servers_400_is_relayed_intact() {
+    let app = TestApp::start().await;
+    let body = r#"{"jsonrpc":"2.0","id":"server-error","error":{"code":-32022,"message":"no"}}"#;
+    app.recorder
+        .answer(move |_| (StatusCode::BAD_REQUEST, [("content-type", "application/json")], body));
+    let reply = app.key("files", &["files:read"]).await.call("read_file").await;
+    assert_eq!(reply.assert_status(400).text, body);
+}
+
+#[tokio::test]
+async fn a_server_that_is_down_is_a_502_and_a_slow_one_a_504() {
+    let silent = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let yaml = format!(
+        "servers: {{ one: {{ url: 'http://{}/', timeout: 200ms }} }}",
+        silent.local_addr().unwrap()
+    );
+    let app = TestApp::configured(&yaml).await;
+    let agent = app.key("one", &["one:write"]).await;
+
+    agent.call("x").await.assert_status(504);
+    drop(silent);
+    let reply = agent.call("x").await;
+
+    assert!(!reply.assert_status(502).text.contains("refused"), "the detail is for the operator");
+    app.logged(json!({ "action": "upstream_timeout" })).await;
+    assert!(
+        app.logged(json!({ "action": "upstream_unreachable" })).await["error"]
+            .to_string()
+            .contains("refused")
+    );
+}
+
+#[tokio::test]
+async fn a_redirect_is_followed_only_within_the_servers_origin() {
+    let (app, elsewhere) = (TestApp::start().await, Recorder::start().await);
+    let mut agent = app.key("files", &["files:read"]).await;
+    agent.url += "/";
+    app.recorder.answer(|request| match request.path.as_str() {
+        "/mcp" => Redirect::temporary("/mcp/").into_response(),
+        _ => usual_answer(request),
+    });
+    agent.call("read_file").await.assert_ok();
+
+    for target in [elsewhere.url.clone(), "/mcp".to_owned()] {
+        app.recorder.answer(move |_| Redirect::permanent(&target));
+        agent.call("read_file").await.assert_status(502);
+    }
+    assert!(elsewhere.received().is_empty());
+}
+
+#[tokio::test]
+async fn tls_is_verified_and_connections_are_reused() {
+    let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    let key = PrivateKeyDer::try_from(identity.signing_key.serialize_der()).unwrap();
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let tls = rustls::ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth();
+    let tls = tls.with_single_cert(vec![identity.cert.der().clone()], key).unwrap();
+    let (tls, listener) = (
+        tokio_rustls::TlsAcceptor::from(Arc::new(tls)),
+        TcpListener::bind("127.0.0.1:0").await.unwrap(),
+    );
+    let address = listener.local_addr().unwrap();
+    let site = Site::new(&format!("servers: {{ one: {{ url: 'https://{address}/' }} }}")).await;
+    let (router, handshakes) = (site.recorder.router(), Arc::new(std::sync::Mutex::new(0)));
+    let counter = Arc::clone(&handshakes);
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            if let Ok(stream) = tls.accept(stream).await {
+                *counter.lock().unwrap() += 1;
+                tokio::spawn(serve_connection(stream, router.clone()));
+            }
+        }
+    });
+
+    let mut untrusting = site.serve().await;
+    site.key("one", &["one:write"]).await.call("x").await.assert_status(502);
+    assert!(site.recorder.received().is_empty());
+    untrusting.stop(rustix::process::Signal::TERM).await;
+
+    std::fs::write(site.path("ca.pem"), identity.cert.pem()).unwrap();
+    let _trusting =
+        Serving::start(&site.path(""), site.command(&["serve"]).env("SSL_CERT_FILE", "ca.pem"))
+            .await;
+    let agent = site.key("one", &["one:write"]).await;
+    for _ in 0..20 {
+        agent.call("x").await.assert_ok();
+    }
+    assert!(*handshakes.lock().unwrap() < 10);
+}

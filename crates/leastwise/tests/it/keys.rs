@@ -1,0 +1,95 @@
+use reqwest::Method;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_key_is_created_listed_and_revoked_from_the_command_line() {
+    let app = TestApp::start().await;
+    let created = app
+        .run(&[
+            "keys",
+            "create",
+            "--name",
+            "ci",
+            "--server",
+            "files",
+            "--scope",
+            "files:read",
+            "--json",
+        ])
+        .await;
+    let created: Value = serde_json::from_str(&created.stdout).unwrap();
+    let (id, key) = (created["id"].as_str().unwrap(), created["key"].as_str().unwrap());
+    let agent = Agent::new(&app.url(), "files", key);
+    assert_eq!(agent.key_id(), id);
+    agent.call("read_file").await.assert_ok();
+    app.logged(json!({ "tool": "read_file", "auth_key_id": id, "user": EMAIL })).await;
+
+    let table = app.run(&["keys", "list", "--config", "leastwise.yaml"]).await.stdout;
+    assert!(table.contains(id) && table.contains("files:read") && table.contains("UTC"), "{table}");
+    assert!(!app.run(&["keys", "list", "--json"]).await.stdout.contains(key));
+
+    assert_eq!(app.run(&["keys", "revoke", "--data-dir", "data", id]).await.code, 0);
+    agent.call("read_file").await.assert_status(401);
+    assert_eq!(app.run(&["keys", "list", "--json"]).await.stdout, "[]\n");
+}
+
+#[tokio::test]
+async fn a_mistake_on_the_command_line_is_named() {
+    let app = TestApp::start().await;
+    let create = async |server, scope| {
+        app.run(&["keys", "create", "--name", "x", "--server", server, "--scope", scope]).await
+    };
+
+    create("file", "files:read").await.assert_fails(1, "did you mean `files`?");
+    create("files", "files:raed").await.assert_fails(1, "did you mean `files:read`?");
+    app.run(&["keys", "revoke", "../nonsense"]).await.assert_fails(1, "no key has this id");
+    app.run(&["keys", "list", "--data-dir", "elsewhere"])
+        .await
+        .assert_fails(1, "no gateway is running");
+    assert_eq!(app.rows_in("grants").await, 0);
+}
+
+#[tokio::test]
+async fn a_key_needs_its_secret_its_server_and_time_left() {
+    let app = TestApp::start().await;
+    let new =
+        json!({ "name": "brief", "server": "files", "scopes": ["files:read"], "expires_in": "1h" });
+    let agent =
+        Agent::new(&app.url(), "files", app.create_key(new).await.json()["key"].as_str().unwrap());
+    agent.call("read_file").await.assert_ok();
+
+    for wrong in [format!("lw_sk_{}.wrong", agent.key_id()), format!("lw_sk_{}.", agent.key_id())] {
+        agent.with_token(&wrong).call("read_file").await.assert_status(401);
+    }
+    Agent::new(&app.url(), "plain", &agent.token).call("read_file").await.assert_status(401);
+    app.clock.advance(HOUR);
+    agent.call("read_file").await.assert_status(401);
+    assert_eq!(app.recorder.count("tools/call"), 1);
+}
+
+#[tokio::test]
+async fn the_admin_api_takes_only_the_operators_credential() {
+    let app = TestApp::start().await;
+    let (key, owner) = (app.key("files", &["files:read"]).await, app.owner().await);
+    let new = json!({ "name": "x", "server": "files", "scopes": ["files:write"] });
+
+    for (method, path) in [
+        (Method::GET, String::new()),
+        (Method::POST, String::new()),
+        (Method::DELETE, format!("/{}", key.key_id())),
+    ] {
+        let request = || {
+            http().request(method.clone(), format!("{}/api/v1/keys{path}", app.url())).json(&new)
+        };
+        for reply in [
+            Reply::to(request()).await,
+            Reply::to(request().bearer_auth(&key.token)).await,
+            owner.send(request()).await,
+        ] {
+            assert_eq!(reply.assert_status(401).json()["error"]["code"], "unauthorized");
+        }
+    }
+    assert_eq!(app.rows_in("grants").await, 1);
+    key.call("read_file").await.assert_ok();
+}

@@ -1,0 +1,154 @@
+use std::io;
+use std::sync::{Arc, Mutex};
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::{HeaderMap, Method, StatusCode, Uri};
+use axum::response::{IntoResponse, Response};
+use axum::{Json, Router};
+use tokio::net::TcpListener;
+use tokio::sync::mpsc;
+
+use super::*;
+
+type Script = Box<dyn FnMut(&Received) -> Response + Send>;
+
+/// An HTTP server that remembers what reached it, and answers as the test says.
+pub struct Recorder {
+    pub url: String,
+    state: Arc<Mutex<Recording>>,
+}
+
+#[derive(Default)]
+struct Recording {
+    received: Vec<Received>,
+    script: Option<Script>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Received {
+    pub method: Method,
+    pub path: String,
+    pub headers: HeaderMap,
+    pub text: String,
+    pub json: Value,
+}
+
+impl Recorder {
+    pub async fn start() -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let recorder = Self {
+            url: format!("http://{}/mcp", listener.local_addr().unwrap()),
+            state: Arc::default(),
+        };
+        tokio::spawn(serve(listener, recorder.router()));
+        recorder
+    }
+
+    pub fn router(&self) -> Router {
+        Router::new().fallback(record).with_state(Arc::clone(&self.state))
+    }
+
+    pub fn answer<R: IntoResponse>(&self, mut script: impl FnMut(&Received) -> R + Send + 'static) {
+        self.state.lock().unwrap().script =
+            Some(Box::new(move |request| script(request).into_response()));
+    }
+
+    pub fn answer_result(&self, result: Value) {
+        self.answer(move |request| respond(request, result.clone()));
+    }
+
+    /// Answers the next request with a body that the test writes bit by bit.
+    pub fn answer_stream(&self, content_type: &'static str) -> mpsc::UnboundedSender<String> {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        let mut receiver = Some(receiver);
+        self.answer(move |_| {
+            let mut receiver = receiver.take().unwrap();
+            let chunks = futures_util::stream::poll_fn(move |cx| {
+                receiver.poll_recv(cx).map(|chunk| chunk.map(io::Result::Ok))
+            });
+            ([("content-type", content_type)], Body::from_stream(chunks))
+        });
+        sender
+    }
+
+    pub fn received(&self) -> Vec<Received> {
+        self.state.lock().unwrap().received.clone()
+    }
+
+    pub fn last(&self) -> Received {
+        self.received().pop().unwrap()
+    }
+
+    /// How many requests of this JSON-RPC method got through.
+    pub fn count(&self, method: &str) -> usize {
+        self.received().iter().filter(|request| request.json["method"] == method).count()
+    }
+}
+
+async fn serve(listener: TcpListener, router: Router) {
+    while let Ok((stream, _)) = listener.accept().await {
+        tokio::spawn(serve_connection(stream, router.clone()));
+    }
+}
+
+pub async fn serve_connection(
+    stream: impl tokio::io::AsyncRead + tokio::io::AsyncWrite + Unpin,
+    router: Router,
+) {
+    let service = hyper::service::service_fn(|request| {
+        tower_service::Service::call(&mut router.clone(), request)
+    });
+    let stream = hyper_util::rt::TokioIo::new(stream);
+    _ = hyper::server::conn::http1::Builder::new().serve_connection(stream, service).await;
+}
+
+async fn record(
+    State(state): State<Arc<Mutex<Recording>>>,
+    method: Method,
+    uri: Uri,
+    headers: HeaderMap,
+    text: String,
+) -> Response {
+    let json = serde_json::from_str(&text).unwrap_or_default();
+    let request = Received { method, path: uri.path().to_owned(), headers, text, json };
+    let mut recording = state.lock().unwrap();
+    recording.received.push(request.clone());
+    recording.script.as_mut().map_or_else(|| usual_answer(&request), |script| script(&request))
+}
+
+pub fn respond(request: &Received, result: Value) -> Response {
+    Json(json!({ "jsonrpc": "2.0", "id": request.json["id"], "result": result })).into_response()
+}
+
+pub fn usual_tools() -> Value {
+    json!([
+        { "name": "read_file", "annotations": { "readOnlyHint": true } },
+        { "name": "write_file", "annotations": { "readOnlyHint": false } },
+        { "name": "format_disk" },
+    ])
+}
+
+pub fn usual_answer(request: &Received) -> Response {
+    let result = match request.json["method"].as_str().filter(|_| request.json.get("id").is_some())
+    {
+        None => return StatusCode::ACCEPTED.into_response(),
+        Some("initialize") => {
+            let session = [("mcp-session-id", "the-servers-session")];
+            return (session, respond(request, json!({ "protocolVersion": "2025-11-25" })))
+                .into_response();
+        }
+        Some("tools/list") => json!({ "tools": usual_tools(), "cacheScope": "public", "ttlMs": 5 }),
+        Some("prompts/list") => {
+            json!({ "prompts": [{ "name": "summarize" }, { "name": "secret" }] })
+        }
+        Some("resources/list") => {
+            json!({ "resources": [{ "uri": "file:///public/a" }, { "uri": "file:///private/b" }] })
+        }
+        Some("resources/templates/list") => json!({
+            "resourceTemplates": [{ "uriTemplate": "file:///public/{name}" }, { "uriTemplate": "file:///{path}" }],
+        }),
+        Some(_) => json!({ "content": [] }),
+    };
+    respond(request, result)
+}

@@ -1,0 +1,54 @@
+//! The MCP wire format: JSON-RPC envelopes, server-sent events and the protocol's revisions.
+//!
+//! Nothing here does I/O, and nothing builds a JSON tree: values stay slices of the message.
+
+pub mod code;
+pub mod json;
+mod message;
+mod mirror;
+mod request;
+pub mod sse;
+mod strict;
+
+pub use message::{Id, Message, error_reply};
+pub use mirror::Mirrors;
+pub use request::{
+    CLIENT_CAPABILITIES, Era, Item, LEGACY_VERSION, MODERN_VERSION, Operation, PROTOCOL_VERSION,
+    Request, SUBSCRIPTION_ID,
+};
+
+/// Why a message can't be taken. The text is meant for whoever sent it.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Malformed {
+    #[error("the body is not valid JSON: {0}")]
+    NotJson(String),
+    #[error("the JSON is nested deeper than {} levels", strict::DEEPEST)]
+    TooDeep,
+    #[error("batches are not supported; send one message in each request")]
+    Batch,
+    #[error("duplicate key `{0}`")]
+    DuplicateKey(String),
+    #[error("a key differs from `{0}` only by case, so parsers could disagree about it")]
+    LookalikeKey(String),
+    #[error("not a JSON-RPC 2.0 message: {0}")]
+    NotJsonRpc(&'static str),
+    #[error("`{key}` must be {expected}")]
+    WrongType { key: String, expected: &'static str },
+    #[error("the {0} header is missing, repeated, or doesn't match the body")]
+    HeaderMismatch(&'static str),
+}
+
+impl Malformed {
+    pub fn code(&self) -> i64 {
+        match self {
+            Self::NotJson(_) => code::PARSE_ERROR,
+            Self::WrongType { .. } => code::INVALID_PARAMS,
+            Self::HeaderMismatch(_) => code::HEADER_MISMATCH,
+            _ => code::INVALID_REQUEST,
+        }
+    }
+
+    fn wrong_type(key: &str, expected: &'static str) -> Self {
+        Self::WrongType { key: key.to_owned(), expected }
+    }
+}

@@ -1,0 +1,4 @@
+#![cfg(test)]
+
+mod envelope;
+mod sse;

@@ -1,0 +1,88 @@
+//! API keys: grants with a secret, written `lw_sk_<id>.<secret>`.
+
+use std::time::Duration;
+
+use leastwise_audit::{Event, Origin};
+use leastwise_base::config::unknown;
+use leastwise_base::{Digest, random_id, random_secret};
+use leastwise_policy::{Access, ServerAccess};
+use leastwise_store::grants::{self, Grant};
+use leastwise_store::users::{DEFAULT_ORG, User};
+use leastwise_store::{Json, StoreError, Time};
+use secrecy::{ExposeSecret, SecretString};
+
+use crate::AuthServer;
+use crate::grants::actor;
+use crate::register::display_name;
+
+pub(crate) const PREFIX: &str = "lw_sk_";
+
+pub struct NewKey<'a> {
+    pub user: &'a User,
+    pub name: &'a str,
+    pub server: &'a str,
+    pub scopes: &'a [String],
+    pub lasts: Option<Duration>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum KeyError {
+    #[error("{0}")]
+    Invalid(String),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+impl AuthServer {
+    /// Returns the grant and its key, which can't be shown again.
+    pub async fn create_key(
+        &self,
+        new: NewKey<'_>,
+        origin: Origin,
+    ) -> Result<(Grant, SecretString), KeyError> {
+        let invalid = KeyError::Invalid;
+        let name = display_name(new.name).ok_or_else(|| invalid("a key needs a name".into()))?;
+        let servers = self.policy.keys().map(String::as_str);
+        let server = (self.policy.get(new.server))
+            .ok_or_else(|| invalid(unknown("server", new.server, servers)))?;
+        if let Some(scope) = new.scopes.iter().find(|scope| server.scope(scope).is_none()) {
+            return Err(invalid(unknown("scope", scope, server.scope_names())));
+        }
+        let scopes = server.scope_names().map(str::to_owned).filter(|s| new.scopes.contains(s));
+        let access = ServerAccess { scopes: scopes.collect() };
+        if access.scopes.is_empty() {
+            return Err(invalid("a key needs at least one scope".into()));
+        }
+
+        let (secret, now) = (random_secret(), self.clock.now());
+        let secret = secret.expose_secret();
+        let grant = Grant {
+            id: random_id(),
+            org_id: DEFAULT_ORG.to_owned(),
+            user_id: new.user.id.clone(),
+            secret_hash: Some(Digest::of(secret).encode()),
+            secret_hint: Some(secret[secret.len() - 4..].to_owned()),
+            name,
+            access: Json(Access::from([(server.name.clone(), access.clone())])),
+            created_at: Time(now),
+            expires_at: new.lasts.map(|lasts| Time(now + lasts)),
+            ..Grant::default()
+        };
+        let mut transaction = self.store.begin().await?;
+        grants::insert(&mut transaction, &grant).await?;
+        let event =
+            Event::KeyCreated { name: &grant.name, upstream: new.server, scopes: &access.scopes };
+        let actor = actor(&mut transaction, &grant).await?;
+        self.events.record(&mut transaction, &event, Some(origin), &actor).await?;
+        self.events.commit(transaction).await?;
+
+        let key = format!("{PREFIX}{}.{secret}", grant.id).into();
+        Ok((grant, key))
+    }
+
+    /// Every key that still works, the newest first.
+    pub async fn keys(&self) -> Result<Vec<Grant>, StoreError> {
+        self.save_last_use().await?;
+        grants::live_keys(&mut *self.store.connection().await?, self.clock.now()).await
+    }
+}

@@ -1,0 +1,162 @@
+//! The authorization request (RFC 6749 §4.1.1), checked before any user is asked about it.
+
+use std::sync::Arc;
+
+use leastwise_policy::ServerPolicy;
+use leastwise_store::StoreError;
+use leastwise_store::clients::{self, Client};
+use url::Url;
+
+use crate::ErrorCode::*;
+use crate::{AuthServer, Destination, OAuthError, Params, redirect_uri};
+
+/// A request that is fit to show to a user.
+pub struct AuthorizationRequest {
+    pub client: Client,
+    /// `None` if the request doesn't tell, and the user must pick.
+    pub server: Option<Arc<ServerPolicy>>,
+    /// The server's scopes that were asked for, or else its defaults.
+    pub scopes: Vec<String>,
+    pub(crate) challenge: String,
+    pub(crate) callback: Callback,
+}
+
+impl AuthorizationRequest {
+    pub fn destination(&self) -> Destination {
+        Destination::of(&self.callback.url)
+    }
+}
+
+pub enum AuthorizeError {
+    /// For the user: the client isn't one that the browser may be sent back to.
+    Show(OAuthError),
+    /// For the client, at this URL.
+    Redirect(String),
+}
+
+impl From<OAuthError> for AuthorizeError {
+    fn from(error: OAuthError) -> Self {
+        Self::Show(error)
+    }
+}
+
+impl From<StoreError> for AuthorizeError {
+    fn from(error: StoreError) -> Self {
+        Self::Show(error.into())
+    }
+}
+
+/// A redirect URI that is registered for the client, and what every answer to it carries.
+pub(crate) struct Callback {
+    /// As the client spelled it.
+    pub uri: String,
+    url: Url,
+    state: Option<String>,
+    issuer: String,
+}
+
+impl Callback {
+    /// RFC 6749 §4.1.2, with `iss` (RFC 9207) on every answer.
+    pub fn with(&self, answer: &[(&str, &str)]) -> String {
+        let mut url = self.url.clone();
+        url.query_pairs_mut()
+            .extend_pairs(answer)
+            .extend_pairs(self.state.iter().map(|state| ("state", state)))
+            .append_pair("iss", &self.issuer);
+        url.into()
+    }
+
+    pub fn with_error(&self, error: &OAuthError) -> String {
+        self.with(&[("error", error.code.as_str()), ("error_description", &error.hint)])
+    }
+}
+
+impl AuthServer {
+    pub async fn authorization_request(
+        &self,
+        params: &Params,
+    ) -> Result<AuthorizationRequest, AuthorizeError> {
+        let id = params.required("client_id")?;
+        let client = clients::find(&mut *self.store.connection().await?, id).await?;
+        let client =
+            client.ok_or_else(|| InvalidClient.hint("this client is not registered here"))?;
+        let callback = self.callback(&client, params)?;
+
+        let checked = pkce_challenge(params).and_then(|challenge| {
+            let (server, scopes) = self.server_and_scopes(params)?;
+            Ok((challenge, server, scopes))
+        });
+        // RFC 9700 §4.11.2: anyone can register, so an error must not make us an open redirector.
+        let vetted = client.approved_at.is_some() || callback.url.scheme() == "http";
+        match checked {
+            Ok((challenge, server, scopes)) => {
+                Ok(AuthorizationRequest { client, server, scopes, challenge, callback })
+            }
+            Err(error) if vetted => Err(AuthorizeError::Redirect(callback.with_error(&error))),
+            Err(error) => Err(AuthorizeError::Show(error)),
+        }
+    }
+
+    fn callback(&self, client: &Client, params: &Params) -> Result<Callback, OAuthError> {
+        // OAuth 2.1 §4.1.1: it may be left out where only one is registered.
+        let uri = match client.redirect_uris.as_slice() {
+            [only] => params.optional("redirect_uri")?.unwrap_or(only),
+            _ => params.required("redirect_uri")?,
+        };
+        if !client.redirect_uris.iter().any(|registered| redirect_uri::matches(registered, uri)) {
+            return Err(InvalidRequest.hint("redirect_uri is not one that this client registered"));
+        }
+        Ok(Callback {
+            uri: uri.to_owned(),
+            url: redirect_uri::check(uri).map_err(|hint| InvalidRequest.hint(hint))?,
+            state: params.optional("state")?.map(str::to_owned),
+            issuer: self.issuer.to_string(),
+        })
+    }
+
+    fn server_and_scopes(
+        &self,
+        params: &Params,
+    ) -> Result<(Option<Arc<ServerPolicy>>, Vec<String>), OAuthError> {
+        let asked = params.scopes()?;
+        if asked.iter().any(|scope| scope.contains('*')) {
+            return Err(InvalidScope.hint("ask for scopes by name; there are no wildcards"));
+        }
+        let knows_any =
+            |server: &&Arc<ServerPolicy>| asked.iter().any(|s| server.scope(s).is_some());
+        let by_scope = || match self.policy.values().filter(knows_any).collect::<Vec<_>>()[..] {
+            [server] => Some(server),
+            _ => None,
+        };
+        let Some(server) = self.named_server(params)?.or(self.only_server()).or_else(by_scope)
+        else {
+            return Ok((None, Vec::new()));
+        };
+
+        // RFC 6749 §3.3: we may grant less than is asked, so one unknown scope among others is dropped.
+        let scopes = match asked.is_empty() {
+            true => server.default_scopes(),
+            false if knows_any(&server) => {
+                server.scope_names().filter(|s| asked.contains(s)).collect()
+            }
+            false => return Err(InvalidScope.hint("this server has none of those scopes")),
+        };
+        Ok((Some(Arc::clone(server)), scopes.into_iter().map(str::to_owned).collect()))
+    }
+}
+
+/// The code flow with S256 (RFC 7636 §4.3) is the only one.
+fn pkce_challenge(params: &Params) -> Result<String, OAuthError> {
+    if params.required("response_type")? != "code" {
+        return Err(UnsupportedResponseType.hint("response_type must be code"));
+    }
+    let challenge = params.required("code_challenge")?;
+    if params.optional("code_challenge_method")? != Some("S256") {
+        return Err(InvalidRequest.hint("code_challenge_method must be S256"));
+    }
+    let base64url = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
+    if challenge.len() != 43 || !challenge.chars().all(base64url) {
+        return Err(InvalidRequest.hint("code_challenge must be a SHA-256 digest in base64url"));
+    }
+    Ok(challenge.to_owned())
+}

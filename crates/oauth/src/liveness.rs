@@ -1,0 +1,72 @@
+//! The state of a grant that changes while its credentials are cached.
+
+use std::collections::{BTreeMap, HashMap};
+use std::mem;
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::{Arc, Weak};
+
+use leastwise_base::Timestamp;
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+/// Shared by every cached credential, stream and process of one grant.
+pub struct Liveness {
+    grant_id: String,
+    pub revoked: CancellationToken,
+    /// The second in which a use was last noted.
+    noted: AtomicI64,
+    registry: Arc<Registry>,
+}
+
+/// Holds an entry for just as long as something holds its [`Liveness`].
+#[derive(Default)]
+pub struct Registry {
+    watched: Mutex<HashMap<String, Weak<Liveness>>>,
+    uses: Mutex<BTreeMap<String, Timestamp>>,
+}
+
+impl Registry {
+    /// Call this *before* reading the grant from the store. A revocation then either shows in
+    /// what is read, or commits later and finds this entry; none can fall in between.
+    pub fn watch(self: &Arc<Self>, grant_id: &str) -> Arc<Liveness> {
+        let mut watched = self.watched.lock();
+        watched.get(grant_id).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let liveness = Arc::new(Liveness {
+                grant_id: grant_id.to_owned(),
+                revoked: CancellationToken::new(),
+                noted: AtomicI64::new(0),
+                registry: Arc::clone(self),
+            });
+            watched.insert(grant_id.to_owned(), Arc::downgrade(&liveness));
+            liveness
+        })
+    }
+
+    pub fn revoke(&self, grant_id: &str) {
+        let liveness = self.watched.lock().get(grant_id).and_then(Weak::upgrade);
+        if let Some(liveness) = liveness {
+            liveness.revoked.cancel();
+        }
+    }
+
+    pub fn take_uses(&self) -> BTreeMap<String, Timestamp> {
+        mem::take(&mut self.uses.lock())
+    }
+}
+
+impl Liveness {
+    pub fn note_use(&self, now: Timestamp) {
+        if self.noted.swap(now.seconds(), Ordering::Relaxed) != now.seconds() {
+            self.registry.uses.lock().insert(self.grant_id.clone(), now);
+        }
+    }
+}
+
+impl Drop for Liveness {
+    fn drop(&mut self) {
+        let mut watched = self.registry.watched.lock();
+        if watched.get(&self.grant_id).is_some_and(|entry| entry.strong_count() == 0) {
+            watched.remove(&self.grant_id);
+        }
+    }
+}

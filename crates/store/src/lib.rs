@@ -1,0 +1,41 @@
+//! All SQL. One set of queries serves SQLite and PostgreSQL: text ids and integer times.
+//!
+//! A module per table holds plain functions over a [`Connection`], so that a caller can put
+//! several of them into one [`Transaction`].
+
+pub mod browser_sessions;
+pub mod clients;
+pub mod codes;
+mod columns;
+pub mod events;
+pub mod grants;
+mod migrations;
+mod open;
+mod seal;
+pub mod sealed_keys;
+pub mod setup_links;
+mod sweep;
+pub mod users;
+
+pub use columns::{Json, Time};
+pub use open::{Location, Store};
+pub use seal::MasterKey;
+
+pub type Connection = sqlx::AnyConnection;
+pub type Transaction = sqlx::Transaction<'static, sqlx::Any>;
+pub type Result<T, E = StoreError> = std::result::Result<T, E>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("the store can't answer: {0}")]
+    Database(#[from] sqlx::Error),
+    #[error(
+        "the store has schema version {0}, which is newer than this Leastwise knows; \
+         it was left untouched. Upgrade Leastwise"
+    )]
+    TooNew(i64),
+    #[error("the store can't be migrated: {0}")]
+    Migration(sqlx::migrate::MigrateError),
+    #[error("the master key is not the one that this store was sealed with")]
+    WrongMasterKey,
+}

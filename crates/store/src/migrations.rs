@@ -1,0 +1,17 @@
+use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
+use sqlx::{AnyPool, SqlSafeStr};
+
+use crate::{Result, StoreError};
+
+/// Numbered by position. The store keeps each one's checksum, so a released one can't be edited.
+const MIGRATIONS: &[(&str, &str)] = &[("initial", include_str!("../migrations/0001_initial.sql"))];
+
+pub async fn run(pool: &AnyPool) -> Result<()> {
+    let migrations = MIGRATIONS.iter().zip(1..).map(|(&(name, sql), version)| {
+        Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
+    });
+    Migrator::with_migrations(migrations.collect()).run(pool).await.map_err(|error| match error {
+        MigrateError::VersionMissing(version) => StoreError::TooNew(version),
+        error => StoreError::Migration(error),
+    })
+}

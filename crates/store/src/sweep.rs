@@ -1,0 +1,34 @@
+use std::time::Duration;
+
+use leastwise_base::{DAY, HOUR, Timestamp};
+
+use crate::{Result, Store, Time};
+
+const MONTH: Duration = DAY.saturating_mul(30);
+
+/// Each statement deletes what ended before `$1`, which lies the given time back from now.
+const SWEEPS: &[(Duration, &str)] = &[
+    (Duration::ZERO, "DELETE FROM browser_sessions WHERE expires_at < $1"),
+    (Duration::ZERO, "DELETE FROM setup_links WHERE expires_at < $1"),
+    (DAY, "DELETE FROM clients WHERE approved_at IS NULL AND created_at < $1"),
+    // A consent whose code the client never redeemed.
+    (
+        HOUR,
+        "DELETE FROM grants WHERE id IN
+             (SELECT grant_id FROM codes WHERE used_at IS NULL AND expires_at < $1)",
+    ),
+    // Ended grants stay a while, so that the log can say why their credentials fail.
+    (MONTH, "DELETE FROM grants WHERE expires_at < $1"),
+    (MONTH, "DELETE FROM grants WHERE revoked_at < $1"),
+    (MONTH.saturating_mul(3), "DELETE FROM events WHERE logged_at IS NOT NULL AND created_at < $1"),
+];
+
+impl Store {
+    /// Deletes expired rows. Nothing relies on it for safety: every read checks expiry itself.
+    pub async fn sweep(&self, now: Timestamp) -> Result<()> {
+        for &(kept_for, statement) in SWEEPS {
+            sqlx::query(statement).bind(Time(now - kept_for)).execute(&self.pool).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,89 @@
+//! HTTP for people and OAuth clients: pages, OAuth endpoints and the admin API.
+//! Handlers are thin: they read a request, call one function below, and spell its result.
+
+mod api;
+mod connect;
+mod health;
+mod oauth;
+mod pages;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::response::{IntoResponse, Response};
+use http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderValue, Request, StatusCode};
+use hyper::body::Incoming;
+use leastwise_audit::{AuditLog, Origin};
+use leastwise_base::{Clock, Digest, PublicUrl};
+use leastwise_gateway::{Gateway, read_body};
+use leastwise_identity::Identity;
+use leastwise_oauth::AuthServer;
+use leastwise_policy::Policy;
+use leastwise_store::Store;
+use tower_service::Service;
+
+pub use connect::connect_commands;
+
+/// No form or API request comes near this.
+const REQUEST_BYTES: usize = 64 << 10;
+
+/// What the handlers work with.
+pub struct Services {
+    pub public_url: PublicUrl,
+    pub policy: Arc<Policy>,
+    pub identity: Arc<Identity>,
+    pub auth: Arc<AuthServer>,
+    pub gateway: Arc<Gateway>,
+    pub store: Store,
+    pub log: Arc<AuditLog>,
+    pub clock: Clock,
+    /// Of the credential that commands on this machine use.
+    pub operator: Digest,
+}
+
+type App = Arc<Services>;
+
+pub struct Web {
+    router: Router,
+    patience: Duration,
+}
+
+impl Web {
+    /// A request's body must begin to arrive within `patience`.
+    pub fn new(services: Services, patience: Duration) -> Self {
+        let router = Router::new()
+            .merge(pages::routes())
+            .merge(oauth::routes(&services.clock))
+            .nest("/api/v1", api::routes())
+            .merge(health::routes())
+            .fallback((StatusCode::NOT_FOUND, "Not found\n"));
+        Self { router: router.with_state(Arc::new(services)), patience }
+    }
+
+    pub async fn handle(&self, request: Request<Incoming>, origin: Origin) -> Response {
+        let mut response = self.route(request, origin).await;
+        let headers = response.headers_mut();
+        headers.entry(CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+        headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+        response
+    }
+
+    async fn route(&self, request: Request<Incoming>, origin: Origin) -> Response {
+        let (mut head, body) = request.into_parts();
+        let body = match read_body(body, REQUEST_BYTES, self.patience).await {
+            Ok(body) => body,
+            Err(error) => return (error.status(), format!("{error}\n")).into_response(),
+        };
+        head.extensions.insert(origin);
+        // A task of its own, so that a caller who hangs up can't stop a change halfway:
+        // a revocation that has committed must also reach the calls in flight.
+        let mut router = self.router.clone();
+        let request = Request::from_parts(head, axum::body::Body::from(body));
+        match tokio::spawn(async move { router.call(request).await }).await {
+            Ok(Ok(response)) => response,
+            Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+        }
+    }
+}

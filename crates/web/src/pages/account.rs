@@ -1,0 +1,98 @@
+//! What a user has approved, and taking it back.
+
+use askama::Template;
+use axum::extract::Path;
+use axum::response::{Redirect, Response};
+use http::{StatusCode, Uri};
+use leastwise_base::Timestamp;
+use leastwise_oauth::Revocation;
+use leastwise_policy::Risk;
+use leastwise_store::Time;
+use leastwise_store::grants::Grant;
+
+use super::browser::{Browser, Frame, Submitted, query};
+use super::problem::Problem;
+use super::words;
+use crate::{App, connect_commands};
+
+#[derive(Template)]
+#[template(path = "account.html")]
+struct AccountPage<'a> {
+    frame: Frame,
+    notice: Option<&'static str>,
+    grants: Vec<GrantView<'a>>,
+    servers: Vec<ServerView<'a>>,
+}
+
+struct GrantView<'a> {
+    grant: &'a Grant,
+    /// Each scope, and whether it is high-risk.
+    scopes: Vec<(&'a str, bool)>,
+    servers: String,
+    created: String,
+    last_used: String,
+    ends: String,
+}
+
+struct ServerView<'a> {
+    name: &'a str,
+    url: String,
+    commands: [(&'static str, String); 3],
+}
+
+pub async fn show(browser: Browser, uri: Uri) -> Result<Response, Problem> {
+    let (app, user) = (&browser.app, browser.signed_in("/account")?);
+    let (grants, now) = (app.auth.grants_of(&user.id).await?, app.clock.now());
+    let server = |name| {
+        let url = app.public_url.endpoint(name);
+        ServerView { name, commands: connect_commands(name, &url), url }
+    };
+    let page = AccountPage {
+        frame: browser.frame(),
+        notice: match query(&uri)?.optional("revoked")? {
+            Some("one") => Some("Revoked. It stopped working at once."),
+            Some("all") => Some("Everything is revoked."),
+            _ => None,
+        },
+        grants: grants.iter().map(|grant| GrantView::new(app, grant, now)).collect(),
+        servers: app.policy.keys().map(String::as_str).map(server).collect(),
+    };
+    Ok(browser.page(StatusCode::OK, &page))
+}
+
+pub async fn revoke(
+    Path(id): Path<String>,
+    Submitted { browser, .. }: Submitted,
+) -> Result<Redirect, Problem> {
+    let user = browser.signed_in("/account")?;
+    let is_own = |grant: &Grant| grant.user_id == user.id;
+    match browser.app.auth.revoke_grant(&id, is_own, Revocation::ByUser, browser.origin).await? {
+        true => Ok(Redirect::to("/account?revoked=one")),
+        false => Err(Problem::NotFound),
+    }
+}
+
+pub async fn revoke_all(Submitted { browser, .. }: Submitted) -> Result<Redirect, Problem> {
+    browser.app.auth.revoke_all(&browser.signed_in("/account")?.id, browser.origin).await?;
+    Ok(Redirect::to("/account?revoked=all"))
+}
+
+impl<'a> GrantView<'a> {
+    fn new(app: &App, grant: &'a Grant, now: Timestamp) -> Self {
+        let scopes = grant.access.iter().flat_map(|(server, access)| {
+            access.scopes.iter().map(move |name| {
+                let scope = app.policy.get(server).and_then(|policy| policy.scope(name));
+                (name.as_str(), scope.is_some_and(|scope| scope.risk == Risk::High))
+            })
+        });
+        let never = || "never".to_owned();
+        Self {
+            grant,
+            scopes: scopes.collect(),
+            servers: grant.access.keys().map(String::as_str).collect::<Vec<_>>().join(", "),
+            created: words::ago(now.since(grant.created_at.0)),
+            last_used: grant.last_used_at.map_or_else(never, |Time(at)| words::ago(now.since(at))),
+            ends: grant.expires_at.map_or_else(never, |Time(at)| words::ahead(at.since(now))),
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! One cookie names the browser. Before sign-in it holds a random value that only anchors the
+//! form token; at sign-in it is replaced by a session's secret.
+
+use askama::Template;
+use axum::body::Bytes;
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::response::{Html, IntoResponse, Redirect, Response};
+use cookie::{Cookie, SameSite};
+use http::StatusCode;
+use http::header::{COOKIE, ORIGIN, SET_COOKIE};
+use http::request::Parts;
+use leastwise_audit::Origin;
+use leastwise_base::{Digest, random_secret};
+use leastwise_identity::SESSION_TTL;
+use leastwise_oauth::Params;
+use leastwise_store::users::User;
+use secrecy::{ExposeSecret, SecretString};
+
+use super::problem::Problem;
+use crate::App;
+
+pub struct Browser {
+    pub app: App,
+    pub origin: Origin,
+    pub user: Option<User>,
+    pub cookie: SecretString,
+    /// Whether the browser has yet to be given `cookie`.
+    is_new: bool,
+}
+
+/// What the layout around every page needs.
+#[derive(Default)]
+pub struct Frame {
+    pub email: Option<String>,
+    pub csrf: String,
+}
+
+impl Browser {
+    /// The user, or else a trip to the sign-in page and back to `return_to`.
+    pub fn signed_in(&self, return_to: &str) -> Result<&User, Problem> {
+        self.user.as_ref().ok_or_else(|| Problem::SignInFirst(return_to.to_owned()))
+    }
+
+    pub fn frame(&self) -> Frame {
+        Frame {
+            email: self.user.as_ref().map(|user| user.email.clone()),
+            csrf: self.csrf().encode(),
+        }
+    }
+
+    pub fn page(&self, status: StatusCode, page: &impl Template) -> Response {
+        let cookie = self.is_new.then(|| [(SET_COOKIE, self.set_cookie(&self.cookie))]);
+        (cookie, render(status, page)).into_response()
+    }
+
+    /// Always with a new cookie, so that a value planted before sign-in is worth nothing after it.
+    pub async fn sign_in(&self, user: &User, then: &str) -> Result<Response, Problem> {
+        let secret = self.app.identity.start_session(user, self.origin).await?;
+        Ok(([(SET_COOKIE, self.set_cookie(&secret))], Redirect::to(then)).into_response())
+    }
+
+    pub async fn sign_out(&self, then: &str) -> Result<Response, Problem> {
+        if let Some(user) = &self.user {
+            self.app.identity.end_session(&self.cookie, user, self.origin).await?;
+        }
+        Ok(([(SET_COOKIE, self.set_cookie(&random_secret()))], Redirect::to(then)).into_response())
+    }
+
+    /// Only a page that we served to this browser holds this.
+    fn csrf(&self) -> Digest {
+        Digest::of(format!("csrf {}", self.cookie.expose_secret()))
+    }
+
+    fn set_cookie(&self, value: &SecretString) -> String {
+        Cookie::build((cookie_name(&self.app), value.expose_secret()))
+            .path("/")
+            .http_only(true)
+            .same_site(SameSite::Lax)
+            .secure(self.app.public_url.is_https())
+            .max_age(SESSION_TTL.try_into().unwrap_or_default())
+            .to_string()
+    }
+}
+
+pub fn render(status: StatusCode, page: &impl Template) -> Response {
+    match page.render() {
+        Ok(html) => (status, Html(html)).into_response(),
+        Err(error) => {
+            tracing::error!("a page can't be rendered: {error}");
+            StatusCode::INTERNAL_SERVER_ERROR.into_response()
+        }
+    }
+}
+
+/// With the `__Host-` prefix, no other subdomain can set the cookie.
+fn cookie_name(app: &App) -> &'static str {
+    if app.public_url.is_https() { "__Host-leastwise" } else { "leastwise" }
+}
+
+impl FromRequestParts<App> for Browser {
+    type Rejection = Problem;
+
+    async fn from_request_parts(head: &mut Parts, app: &App) -> Result<Self, Problem> {
+        let origin = *head.extensions.get().expect("`Web::route` adds the origin");
+        let headers = head.headers.get_all(COOKIE).iter();
+        let sent = headers
+            .flat_map(|header| {
+                Cookie::split_parse(String::from_utf8_lossy(header.as_bytes())).flatten()
+            })
+            .find(|cookie| cookie.name() == cookie_name(app) && !cookie.value().is_empty())
+            .map(|cookie| SecretString::from(cookie.value()));
+        let user = match &sent {
+            Some(cookie) => app.identity.session_user(cookie).await?,
+            None => None,
+        };
+        let (is_new, cookie) = (sent.is_none(), sent.unwrap_or_else(random_secret));
+        Ok(Self { app: app.clone(), origin, user, cookie, is_new })
+    }
+}
+
+/// A form that one of our own pages sent from this browser. Every POST to a page takes one.
+pub struct Submitted {
+    pub browser: Browser,
+    pub form: Params,
+}
+
+impl FromRequest<App> for Submitted {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, app: &App) -> Result<Self, Problem> {
+        let (mut head, body) = request.into_parts();
+        let is_own = |origin: &http::HeaderValue| {
+            origin.to_str().is_ok_and(|o| app.public_url.is_own_origin(o))
+        };
+        if !head.headers.get_all(ORIGIN).iter().all(is_own) {
+            return Err(Problem::ForeignForm(app.public_url.to_string()));
+        }
+        let browser = Browser::from_request_parts(&mut head, app).await?;
+        let body =
+            Bytes::from_request(Request::from_parts(head, body), app).await.unwrap_or_default();
+        let form = Params::parse(&body)?;
+        if !browser.csrf().matches(form.optional("csrf")?.unwrap_or_default()) {
+            return Err(Problem::StaleForm);
+        }
+        Ok(Self { browser, form })
+    }
+}
+
+/// The query string's parameters.
+pub fn query(uri: &http::Uri) -> Result<Params, Problem> {
+    Ok(Params::parse(uri.query().unwrap_or_default().as_bytes())?)
+}
