@@ -1,0 +1,56 @@
+"""The cost of a warm call, beside nginx as a plain proxy. Run it with scripts/bench."""
+
+import argparse
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from statistics import median
+
+from load import Measurement, measure
+from subjects import Subject, gateway, plain_proxy, trivial_server
+
+MOST_CPU_RATIO = 2.0
+
+
+def compare(subjects: list[Subject], rounds: int, seconds: int, folder: Path) -> list[Measurement]:
+    """The subjects take turns, so that drift in the machine's speed falls on all alike."""
+    for subject in subjects:
+        measure(subject, 1, folder)
+    turns = [[measure(subject, seconds, folder) for subject in subjects] for _ in range(rounds)]
+    return [
+        Measurement(
+            median(run.cpu_us for run in runs),
+            median(run.per_second for run in runs),
+            median(run.p99_ms for run in runs),
+            max(run.peak_mib for run in runs),
+        )
+        for runs in zip(*turns, strict=True)
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--leastwise", required=True, help="the binary to measure")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=int, default=4, help="of load in each round")
+    arguments = parser.parse_args()
+
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        port = stack.enter_context(trivial_server(folder))
+        ours = stack.enter_context(gateway(arguments.leastwise, folder, port))
+        subjects = [stack.enter_context(plain_proxy(folder, port, ours.token)), ours]
+        results = compare(subjects, arguments.rounds, arguments.seconds, folder)
+
+    print(f"{'':24}{'CPU a call':>12}{'calls/s':>10}{'p99':>10}{'peak memory':>14}")
+    for subject, result in zip(subjects, results, strict=True):
+        print(
+            f"{subject.name:24}{result.cpu_us:9.1f} µs{result.per_second:10,.0f}"
+            f"{result.p99_ms:7.2f} ms{result.peak_mib:10.1f} MiB"
+        )
+    ratio = results[1].cpu_us / results[0].cpu_us
+    print(f"\nCPU a call: {ratio:.2f}× nginx (target: at most {MOST_CPU_RATIO}×)")
+
+
+if __name__ == "__main__":
+    main()

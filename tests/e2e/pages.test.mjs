@@ -1,0 +1,66 @@
+// Walks every page in Chromium, light on a desktop and dark on a phone.
+// The screenshots land in target/screenshots.
+import assert from "node:assert/strict";
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { test } from "node:test";
+import { openBrowser, register } from "./support/browser.mjs";
+import { E2E, folder, serve } from "./support/programs.mjs";
+
+const LOOKS = { light: { width: 900, height: 600 }, dark: { width: 360, height: 600 } };
+
+test("every page fits a phone, has a dark look, and breaks no rule of its own policy", async (t) => {
+  const config = join(folder(), "leastwise.yaml");
+  const servers = {
+    files: { command: ["mcp-server-filesystem", folder()] },
+    everything: { command: ["mcp-server-everything", "stdio"] },
+  };
+  writeFileSync(config, JSON.stringify({ servers }));
+  const gateway = await serve(t, ["--config", config], { fresh: true });
+  const { page, press, signIn, callback, violations } = await openBrowser(t);
+
+  async function look(name, text) {
+    await page.getByText(text).first().waitFor();
+    const backgrounds = new Set();
+    for (const [colorScheme, viewport] of Object.entries(LOOKS)) {
+      await page.emulateMedia({ colorScheme });
+      await page.setViewportSize(viewport);
+      const path = join(E2E, `../../target/screenshots/${name}-${colorScheme}.png`);
+      await page.screenshot({ path, fullPage: true, caret: "initial" });
+      assert.equal(await page.evaluate("document.documentElement.scrollWidth"), viewport.width);
+      backgrounds.add(await page.evaluate("getComputedStyle(document.body).backgroundColor"));
+    }
+    assert.equal(backgrounds.size, 2);
+    assert.deepEqual(violations, []);
+  }
+
+  await page.goto(await gateway.printed(/http:\S+\/setup\S+/));
+  await look("setup", "Create the owner");
+  await signIn("Create account");
+  await look("account-empty", "Nothing has access");
+  await press("Sign out");
+
+  await page.goto((await register(gateway.origin, "Claude Code", callback)).url);
+  await signIn("Sign in", "not the password");
+  await look("sign-in", "don't match an account");
+  await signIn();
+  await look("pick-server", "Which server");
+  await page.getByRole("link", { name: "files" }).click();
+  await look("consent", "write_file");
+  await page.check("[value='files:write']");
+  await press("Approve");
+  await page.getByText("Back in the app.").waitFor();
+
+  const hostile = `<img src=x onerror=alert(1)>${"W".repeat(200)}`;
+  const site = await register(gateway.origin, hostile, "https://app.example/callback");
+  await page.goto(`${site.url}&scope=everything:write`);
+  await look("consent-hostile", "<img src=x onerror=alert(1)>");
+
+  gateway.key("everything", "everything:read");
+  await page.goto(gateway.origin);
+  await page.locator("summary").first().click();
+  await look("account", "Nightly job");
+
+  await page.goto(`${gateway.origin}/oauth/authorize?client_id=gone`);
+  await look("problem", "isn't registered");
+});

@@ -1,0 +1,87 @@
+// Unmodified MCP clients behind one small interface. Each is given only the MCP URL, and each
+// offers file:/// as its root. `authorize(url)` stands for the user's browser.
+import { createInterface } from "node:readline";
+import * as v2 from "@modelcontextprotocol/client";
+import { Client } from "@modelcontextprotocol/sdk/client/index.js";
+import { StreamableHTTPClientTransport } from "@modelcontextprotocol/sdk/client/streamableHttp.js";
+import { ListRootsRequestSchema } from "@modelcontextprotocol/sdk/types.js";
+import { start } from "./programs.mjs";
+
+const v1 = { Client, StreamableHTTPClientTransport };
+
+export const clients = {
+  "Python mcp": python,
+  "TypeScript sdk": typescript(v1, ListRootsRequestSchema, {}, (answer) => answer.get("code")),
+  "TypeScript client": typescript(v2, "roots/list", { versionNegotiation: { mode: "auto" } }),
+};
+
+function python(t, { name, url, callback, authorize }) {
+  const { child, output } = start(t, "python3", ["support/python_client.py", url, callback, name]);
+  const lines = createInterface(child.stdout)[Symbol.asyncIterator]();
+  async function send(request) {
+    child.stdin.write(`${JSON.stringify(request)}\n`);
+    const line = await lines.next();
+    const reply = line.done ? { error: output() } : JSON.parse(line.value);
+    if (reply.authorize) return send(Object.fromEntries(await authorize(reply.authorize)));
+    if (reply.error) throw new Error(reply.error);
+    return reply.result;
+  }
+  return { call: (name, args) => send({ name, arguments: args }), list: () => send({ list: 1 }) };
+}
+
+function typescript(sdk, listRoots, options, finishWith = (answer) => answer) {
+  return (t, { name, url, callback, authorize }) => {
+    const saved = {};
+    const keep = (key) => (value) => {
+      saved[key] = value;
+    };
+    const authProvider = {
+      redirectUrl: callback,
+      clientMetadata: { client_name: name, redirect_uris: [callback] },
+      clientInformation: () => saved.client,
+      saveClientInformation: keep("client"),
+      tokens: () => saved.tokens,
+      saveTokens: keep("tokens"),
+      codeVerifier: () => saved.verifier,
+      saveCodeVerifier: keep("verifier"),
+      discoveryState: () => saved.discovery,
+      saveDiscoveryState: keep("discovery"),
+      redirectToAuthorization: keep("authorizationUrl"),
+      invalidateCredentials: () => keep("tokens")(undefined),
+    };
+    let client;
+    let transport;
+    t.after(() => client?.close());
+
+    async function connect() {
+      const capabilities = { roots: { listChanged: true } };
+      const fresh = new sdk.Client({ name, version: "1" }, { capabilities, ...options });
+      fresh.setRequestHandler(listRoots, () => ({ roots: [{ uri: "file:///" }] }));
+      transport = new sdk.StreamableHTTPClientTransport(new URL(url), { authProvider });
+      await fresh.connect(transport);
+      await fresh.sendRootsListChanged();
+      return fresh;
+    }
+
+    async function send(request) {
+      try {
+        client ??= await connect();
+        return await request(client);
+      } catch (error) {
+        const { authorizationUrl } = saved;
+        if (!authorizationUrl) throw error;
+        saved.authorizationUrl = undefined;
+        const answer = await authorize(authorizationUrl);
+        if (answer.has("error")) throw new Error(answer.get("error"));
+        await transport.finishAuth(finishWith(answer));
+        await client?.close();
+        client = undefined;
+        return send(request);
+      }
+    }
+    return {
+      call: (name, args) => send((client) => client.callTool({ name, arguments: args })),
+      list: () => send((client) => client.listTools()),
+    };
+  };
+}

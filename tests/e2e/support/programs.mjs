@@ -1,0 +1,94 @@
+// Starts the gateway and other programs, each for the length of one test.
+import assert from "node:assert/strict";
+import { execFileSync, spawn } from "node:child_process";
+import { once } from "node:events";
+import { mkdtempSync, readFileSync, realpathSync, rmSync } from "node:fs";
+import { createServer } from "node:http";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { setTimeout } from "node:timers/promises";
+
+export const OWNER = { email: "owner@example.com", password: "correct horse battery" };
+export const E2E = join(import.meta.dirname, "..");
+
+const scratch = realpathSync(mkdtempSync(join(tmpdir(), "leastwise-")));
+process.on("exit", () => rmSync(scratch, { recursive: true, force: true }));
+
+export function folder() {
+  return mkdtempSync(join(scratch, "test-"));
+}
+
+export async function eventually(what, look) {
+  for (let tries = 0; tries < 1200; tries++) {
+    const found = await look();
+    if (found) return found;
+    await setTimeout(25);
+  }
+  assert.fail(`gave up waiting for ${what}`);
+}
+
+export function start(t, command, args, options = {}) {
+  const child = spawn(command, args, { cwd: E2E, ...options });
+  const exited = once(child, "close");
+  let output = "";
+  for (const pipe of [child.stdout, child.stderr]) {
+    pipe.on("data", (chunk) => {
+      output += chunk;
+    });
+  }
+  t.after(() => {
+    child.kill();
+    return exited;
+  });
+  const printed = (pattern) =>
+    eventually(pattern, () => {
+      const match = output.match(pattern);
+      assert(match || child.exitCode === null, `${command} exited:\n${output}`);
+      return match?.[0];
+    });
+  return { child, exited, printed, output: () => output };
+}
+
+/** An HTTP server on a free loopback port. Returns its origin. */
+export async function listen(t, handler) {
+  const server = createServer(handler).listen(0, "127.0.0.1");
+  await once(server, "listening");
+  t.after(() => server.close().closeAllConnections());
+  return `http://127.0.0.1:${server.address().port}`;
+}
+
+export async function freePort() {
+  const server = createServer().listen(0, "127.0.0.1");
+  await once(server, "listening");
+  const { port } = server.address();
+  await once(server.close(), "close");
+  return port;
+}
+
+/** `leastwise serve` with these arguments. Unless `fresh`, the owner already exists. */
+export async function serve(t, args, { fresh = false } = {}) {
+  const data = folder();
+  const owner = { LEASTWISE_OWNER_EMAIL: OWNER.email, LEASTWISE_OWNER_PASSWORD: OWNER.password };
+  const env = { ...process.env, ...(fresh ? {} : owner) };
+  const flags = ["--listen", "127.0.0.1:0", "--data-dir", data];
+  const program = start(t, process.env.LEASTWISE, ["serve", ...flags, ...args], { env });
+  const account = await program.printed(/http:\S+\/account/);
+
+  const audit = () =>
+    readFileSync(join(data, "audit.jsonl"), "utf8").split("\n").slice(0, -1).map(JSON.parse);
+  const has = (fields) => (line) => Object.entries(fields).every(([k, v]) => line[k] === v);
+  const command = (...args) =>
+    execFileSync(process.env.LEASTWISE, [...args, "--data-dir", data], { encoding: "utf8" });
+  return {
+    ...program,
+    data,
+    command,
+    origin: new URL(account).origin,
+    url: await program.printed(/http:\S+\/mcp\/\w+/),
+    logged: (fields) => eventually(JSON.stringify(fields), () => audit().find(has(fields))),
+    key(server, scope, ...more) {
+      const flags = ["--name", "Nightly job", "--server", server, "--scope", scope, "--json"];
+      return JSON.parse(command("keys", "create", ...flags, ...more)).key;
+    },
+  };
+}
