@@ -79,7 +79,7 @@ impl Scope {
 pub(crate) fn derive(server: &str) -> Vec<Scope> {
     let read = Scope {
         name: format!("{server}:read"),
-        description: "Read, with the tools that the server marks as read-only".to_owned(),
+        description: "Read, with its read-only tools".to_owned(),
         risk: Risk::Low,
         tools: Patterns::everything(),
         read_only: true,
@@ -89,7 +89,7 @@ pub(crate) fn derive(server: &str) -> Vec<Scope> {
     };
     let write = Scope {
         name: format!("{server}:write"),
-        description: "Make changes, with any of the server's tools".to_owned(),
+        description: "Make changes, with any tool".to_owned(),
         risk: Risk::High,
         tools: Patterns::everything(),
         closure: 0b11,

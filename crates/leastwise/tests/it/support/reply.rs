@@ -93,7 +93,8 @@ impl Stream {
         loop {
             while let Some(end) = self.text.find("\n\n") {
                 let event: String = self.text.drain(..end + 2).collect();
-                let data: String = event.lines().filter_map(|line| line.strip_prefix("data: ")).collect();
+                let data: String =
+                    event.lines().filter_map(|line| line.strip_prefix("data: ")).collect();
                 if !data.is_empty() {
                     return Some(serde_json::from_str(&data).unwrap());
                 }
