@@ -15,6 +15,8 @@ pub type Body = UnsyncBoxBody<Bytes, std::io::Error>;
 /// A sender earns one more second for this many bytes, so dripping can't hold a connection.
 const BYTES_PER_SECOND: usize = 16 << 10;
 
+const LINGER: Duration = Duration::from_secs(2);
+
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 pub enum BodyError {
     #[error("the request is larger than the limit of {0} bytes")]
@@ -42,7 +44,7 @@ pub async fn read_body(
     patience: Duration,
 ) -> Result<Bytes, BodyError> {
     if body.size_hint().lower() > limit as u64 {
-        return Err(BodyError::TooLarge(limit));
+        return Err(too_large(body, limit));
     }
     let (mut gathered, start) = (Gathered::default(), Instant::now());
     loop {
@@ -50,12 +52,19 @@ pub async fn read_body(
         let more = timeout_at(start + patience + earned, gathered.pull(&mut body)).await;
         let more = more.map_err(|_| BodyError::TooSlow)?.map_err(|_| BodyError::Broken)?;
         if gathered.len() > limit {
-            return Err(BodyError::TooLarge(limit));
+            return Err(too_large(body, limit));
         }
         if !more {
             return Ok(gathered.into_bytes());
         }
     }
+}
+
+/// Goes on reading for a moment. A client that is cut off while it writes never sees our answer.
+fn too_large(mut body: Incoming, limit: usize) -> BodyError {
+    let discard = async move { while let Some(Ok(_)) = body.frame().await {} };
+    tokio::spawn(timeout_at(Instant::now() + LINGER, discard));
+    BodyError::TooLarge(limit)
 }
 
 /// The chunks of a body so far. A body that comes in one chunk, as most do, is not copied.

@@ -47,10 +47,16 @@ impl AuthServer {
             return Ok(false);
         }
         let mut transaction = self.store.begin().await?;
-        match grants::find(&mut transaction, id).await?.filter(may_revoke) {
-            Some(grant) => self.revoke_in(transaction, &[grant], why, origin).await.map(|()| true),
-            None => Ok(false),
+        let Some(grant) = grants::find(&mut transaction, id).await?.filter(may_revoke) else {
+            return Ok(false);
+        };
+        // Or the client would fall back on the grant that it had before it stepped up.
+        let mut lineage = Vec::new();
+        for earlier in grant.predecessors.iter() {
+            lineage.extend(grants::find(&mut transaction, earlier).await?);
         }
+        lineage.push(grant);
+        self.revoke_in(transaction, &lineage, why, origin).await.map(|()| true)
     }
 
     pub async fn revoke_all(&self, user_id: &str, origin: Origin) -> Result<(), StoreError> {

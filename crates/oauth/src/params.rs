@@ -1,3 +1,5 @@
+use leastwise_policy::OPENID_SCOPES;
+
 use crate::{ErrorCode, OAuthError};
 
 /// The parameters of a query string or a form.
@@ -34,11 +36,9 @@ impl Params {
         self.0.iter().filter(move |(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 
-    /// The scopes asked for, less those that clients send out of habit from OpenID Connect.
+    /// The scopes asked for.
     pub(crate) fn scopes(&self) -> Result<Vec<&str>, OAuthError> {
         let scopes = self.optional("scope")?.unwrap_or_default().split_whitespace();
-        Ok(scopes
-            .filter(|s| !matches!(*s, "offline_access" | "openid" | "email" | "profile"))
-            .collect())
+        Ok(scopes.filter(|scope| !OPENID_SCOPES.contains(scope)).collect())
     }
 }

@@ -13,5 +13,5 @@ pub use access::{Access, ServerAccess};
 pub use authority::Authority;
 pub use decide::{Exchange, Facts, Permit, decide};
 pub use denial::Denial;
-pub use scope::{Risk, Scope, ScopeConfig, ScopesConfig};
+pub use scope::{OPENID_SCOPES, Risk, Scope, ScopeConfig, ScopesConfig};
 pub use server::{Policy, ServerPolicy, Target};

@@ -32,9 +32,12 @@ impl Patterns {
         self.everything || self.set.is_match(name)
     }
 
-    /// `file:///docs/*` must not match `file:///docs/../key`, however the dots are spelled.
+    /// `file:///docs/*.md` must match neither `file:///docs/../key.md` nor `file:///docs/key#.md`.
     pub fn matches_uri(&self, uri: &str) -> bool {
-        self.everything || self.set.is_match(uri) && !may_climb(uri)
+        // In a template, `{?query}` and `{#fragment}` are variables.
+        let starts_tail = |(at, c): &(usize, char)| "?#".contains(*c) && !uri[..*at].ends_with('{');
+        let end = uri.char_indices().find(starts_tail).map_or(uri.len(), |(at, _)| at);
+        self.everything || self.set.is_match(&uri[..end]) && !is_disguised(uri)
     }
 
     pub fn written(&self) -> impl Iterator<Item = &str> {
@@ -42,8 +45,9 @@ impl Patterns {
     }
 }
 
-fn may_climb(uri: &str) -> bool {
+fn is_disguised(uri: &str) -> bool {
     let decoded = percent_encoding::percent_decode_str(uri).decode_utf8_lossy();
     let encoded_twice = percent_encoding::percent_decode_str(&decoded).count() != decoded.len();
-    encoded_twice || decoded.split(['/', '\\', '?', '#', ';']).any(|part| part.trim() == "..")
+    let climbs = decoded.split(['/', '\\', '?', '#', ';']).any(|part| part.trim() == "..");
+    encoded_twice || climbs || decoded.contains(char::is_control)
 }

@@ -9,6 +9,9 @@ use crate::patterns::Patterns;
 /// A server's scopes as bits, by their position in the configuration.
 pub(crate) type ScopeSet = u128;
 
+/// What clients ask for out of habit from OpenID Connect. We ignore them.
+pub const OPENID_SCOPES: [&str; 4] = ["offline_access", "openid", "email", "profile"];
+
 pub type ScopesConfig = IndexMap<Setting<String>, ScopeConfig>;
 
 #[derive(Debug, Default, Deserialize)]
@@ -138,6 +141,11 @@ fn check_name(name: &Setting<String>) -> Result<(), ConfigError> {
     let allowed = |c: char| c.is_ascii_graphic() && !"\"\\*".contains(c);
     if name.is_empty() || !name.chars().all(allowed) {
         return Err(name.error("a scope's name is ASCII with no spaces, quotes, `\\` or `*`"));
+    }
+    if OPENID_SCOPES.contains(&name.as_str()) {
+        return Err(
+            name.error("clients send this name for another purpose; choose a different one")
+        );
     }
     Ok(())
 }

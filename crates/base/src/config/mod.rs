@@ -1,5 +1,6 @@
 //! Reads YAML configuration into the types that each crate declares for its own section.
 
+mod blanks;
 mod references;
 mod setting;
 
@@ -53,6 +54,9 @@ thread_local! {
 /// Parses a file's bytes. Relative paths in it start at `folder`.
 pub fn parse<T: DeserializeOwned>(bytes: &[u8], folder: &Path) -> Result<T, ConfigError> {
     let text = decode(bytes)?;
+    if let Ok(blanks::Blanks { first: Some(place), .. }) = serde_saphyr::from_str(&text) {
+        return Err(place.error("this has no value; give it one, or remove it"));
+    }
     READING.set(Reading { folder: folder.to_owned(), failure: None });
     let parsed = serde_saphyr::from_str(&text);
     let failure = READING.take().failure;
@@ -87,7 +91,6 @@ fn explain(error: &serde_saphyr::Error) -> ConfigError {
         Error::SerdeUnknownField { field, expected, .. } => {
             unknown("key", field, expected.iter().copied())
         }
-        Error::NullIntoString { .. } => "this needs a value".to_owned(),
         Error::DuplicateMappingKey { key, .. } => {
             format!("the key `{}` is given twice", key.as_deref().unwrap_or("here"))
         }
@@ -98,7 +101,13 @@ fn explain(error: &serde_saphyr::Error) -> ConfigError {
         },
         _ => {
             let message = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
-            message.split(" at line ").next().unwrap_or_default().to_owned()
+            let message = message.split(" at line ").next().unwrap_or_default();
+            match message.contains("flow") {
+                true => {
+                    format!("{message}; inside {{ }} or [ ], a value with ${{...}} needs quotes")
+                }
+                false => message.to_owned(),
+            }
         }
     })
 }

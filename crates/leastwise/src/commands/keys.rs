@@ -62,6 +62,11 @@ impl Keys {
                 if json { output::say(keys) } else { show_list(&keys) }
             }
             Self::Revoke { id, admin } => {
+                if !id.starts_with(|c: char| c.is_ascii_hexdigit()) {
+                    return Err(Failure::Other(
+                        "no key has this id; `keys list` shows them".into(),
+                    ));
+                }
                 admin.call(Method::DELETE, &["keys", &id], None).await?;
                 output::say(format_args!("Revoked {id}."));
             }

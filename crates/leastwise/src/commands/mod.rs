@@ -5,6 +5,7 @@ mod check;
 mod keys;
 mod output;
 mod serve;
+mod server_name;
 mod warnings;
 
 use std::process::ExitCode;

@@ -13,7 +13,7 @@ use secrecy::{ExposeSecret, SecretString};
 use tokio::signal::unix::{SignalKind, signal};
 use url::Url;
 
-use super::{output, setting, warnings};
+use super::{output, server_name, setting, warnings};
 use crate::config::{Config, DEFAULT_FILE};
 use crate::failure::{Context, Failure};
 use crate::{App, Bootstrap, Settings};
@@ -29,7 +29,7 @@ pub struct Serve {
     /// The configuration file [default: leastwise.yaml]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The server's name, which ends its URL and starts its scopes [default: server]
+    /// The server's name, which ends its URL and starts its scopes [default: from the command or URL]
     #[arg(long, requires = "one_server")]
     name: Option<String>,
     /// The URL of an HTTP server to protect
@@ -89,7 +89,10 @@ impl Serve {
     fn settings(self) -> Result<Settings, Failure> {
         let (mut config, file) = match self.one_server()? {
             Some(server) => {
-                let name = self.name.unwrap_or_else(|| "server".to_owned());
+                let name = self.name.unwrap_or_else(|| match &self.url {
+                    Some(url) => server_name::of_url(url),
+                    None => server_name::of_command(&self.command),
+                });
                 (Config { servers: [(name.into(), server)].into(), ..Config::default() }, None)
             }
             None if self.config.is_none() && !Path::new(DEFAULT_FILE).exists() => {

@@ -48,6 +48,9 @@ async fn a_mistake_is_reported_with_its_file_line_and_column() {
         (scopes("read: { implies: [raed] }"), "5:25: unknown scope `raed`; did you mean `read`?"),
         (scopes("r: { implies: [w] }\n      w: { implies: [r] }"), "6:22: `r` implies itself"),
         (server("listen: [1"), "4:"),
+        (server("    scopes:\n    # r: { tools: [x] }"), "4:5: this has no value"),
+        (server("    headers: { A: ${env:X} }"), "4:"),
+        (scopes("email: { tools: [x] }"), "5:7: clients send this name"),
         (String::new(), "1:1: no server is configured"),
     ] {
         check(&yaml).await.assert_fails(78, &format!("gateway.yaml:{error}"));

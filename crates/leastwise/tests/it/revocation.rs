@@ -108,3 +108,14 @@ async fn a_stream_ends_when_its_grant_expires() {
 
     assert_eq!(stream.next().await, None);
 }
+
+#[tokio::test]
+async fn revoking_a_grant_also_revokes_the_one_that_it_stepped_up_from() {
+    let app = TestApp::start().await;
+    let (reader, owner) = (app.approved("files", &["files:read"]).await, app.owner().await);
+    reader.client.approved_by(&owner, "files", &["files:read", "files:write"]).await;
+
+    owner.press("/grants/").await.assert_status(303);
+
+    reader.call("read_file").await.assert_status(401);
+}

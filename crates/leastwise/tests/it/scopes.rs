@@ -190,3 +190,18 @@ async fn a_clients_roots_never_reach_a_server() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_query_or_fragment_cannot_supply_the_end_of_a_pattern() {
+    let app = TestApp::configured(&SERVERS.replace("public/*", "public/*.md")).await;
+    let agent = app.key("files", &["files:read"]).await;
+    let read = async |name| {
+        agent.send("resources/read", json!({ "uri": format!("file:///public/{name}") })).await
+    };
+
+    for name in ["key#.md", "key?.md", "key%00.md"] {
+        read(name).await.assert_denied("not_in_scope");
+    }
+    assert!(app.recorder.received().is_empty());
+    read("a.md?version=2").await.assert_ok();
+}

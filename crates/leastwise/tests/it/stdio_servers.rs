@@ -196,3 +196,26 @@ async fn at_the_cap_the_oldest_idle_process_gives_way_and_a_busy_one_does_not() 
     let _busy = Stream::to(newest.prepare("tools/call", json!({ "name": "ask" }))).await;
     agent.initialize().await.assert_status(503);
 }
+
+#[tokio::test]
+async fn a_response_that_cannot_be_read_fails_its_call_at_once() {
+    let app = TestApp::start().await;
+    let agent = app.key("local", ALL).await.in_session().await;
+    agent.call("garble").await.assert_status(502);
+    agent.call("pid").await.assert_ok();
+}
+
+#[tokio::test]
+async fn the_queue_to_a_process_that_does_not_read_is_bounded() {
+    let app = TestApp::start().await;
+    let agent = app.key("local", ALL).await.in_session().await;
+    agent.call("stubborn").await.assert_ok();
+    let params = json!({ "message": "x".repeat(12 << 20) });
+    let notice = json!({ "jsonrpc": "2.0", "method": "notifications/progress", "params": params })
+        .to_string();
+
+    for status in [202, 202, 503] {
+        Reply::to(agent.post(&notice)).await.assert_status(status);
+    }
+    app.app.shut_down().await;
+}

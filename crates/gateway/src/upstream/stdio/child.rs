@@ -5,17 +5,18 @@ use std::process::Stdio;
 use std::sync::Arc;
 use std::time::Duration;
 
-use leastwise_mcp::Message;
+use leastwise_mcp::json::Object;
+use leastwise_mcp::{Id, Message};
 use rustix::process::{Pid, Signal, kill_process_group};
 use secrecy::ExposeSecret;
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
-use tokio::sync::mpsc::Receiver;
+use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::timeout;
 
 use super::Program;
-use super::process::Process;
-use crate::upstream::MESSAGE_BYTES;
+use super::process::{Input, Process};
+use crate::upstream::{MESSAGE_BYTES, UpstreamError};
 
 /// All that a child inherits. The rest of our environment may hold secrets.
 const INHERITED: &[&str] = &[
@@ -41,7 +42,7 @@ const LONGEST_LOG_LINE: usize = 4096;
 pub fn spawn(
     program: &Arc<Program>,
     process: &Arc<Process>,
-    input: Receiver<String>,
+    input: UnboundedReceiver<Input>,
 ) -> io::Result<impl Future<Output = ()> + use<>> {
     let launch = &program.launch;
     let mut child = Command::new(&launch.program)
@@ -102,8 +103,8 @@ async fn end(mut child: Child, group: Option<Pid>) -> String {
     child.wait().await.map_or_else(|error| error.to_string(), |status| status.to_string())
 }
 
-async fn write_input(mut stdin: ChildStdin, mut input: Receiver<String>) {
-    while let Some(line) = input.recv().await {
+async fn write_input(mut stdin: ChildStdin, mut input: UnboundedReceiver<Input>) {
+    while let Some((line, _room)) = input.recv().await {
         if stdin.write_all(line.as_bytes()).await.is_err() {
             return;
         }
@@ -119,14 +120,26 @@ async fn read_output(stdout: ChildStdout, process: &Process, program: &Program) 
             // Waiting here slows the server down to the pace of its client.
             Ok(Some((sink, delivery))) => _ = sink.send(delivery).await,
             Ok(None) => {}
-            Err(_) => {
-                if !whole && line.starts_with('{') {
-                    process.switchboard.lock().lost_message();
-                }
-                program.log("stdout", &line);
+            Err(_) if !whole && line.starts_with('{') => {
+                process
+                    .switchboard
+                    .lock()
+                    .fail(None, UpstreamError::unreadable("it is over the size limit"));
             }
+            Err(error) => match response_id(&line) {
+                Some(id) => {
+                    process.switchboard.lock().fail(Some(id), UpstreamError::unreadable(error))
+                }
+                None => program.log("stdout", &line),
+            },
         }
     }
+}
+
+/// The id of what was meant as a response, though it isn't a valid one.
+fn response_id(line: &str) -> Option<Id> {
+    let envelope = Object::parse(line).ok()?;
+    Id::parse(envelope.get("id").ok()??).filter(|_| envelope.get("method") == Ok(None))
 }
 
 async fn log_errors(stderr: ChildStderr, program: Arc<Program>) {
@@ -155,7 +168,7 @@ impl Program {
     /// Shows the operator what a server printed, less the secrets that we gave it.
     fn log(&self, pipe: &str, line: &str) {
         let mut line = line[..line.floor_char_boundary(2 * LONGEST_LOG_LINE)].to_owned();
-        for secret in self.launch.env.iter().map(|(_, value)| value.expose_secret()) {
+        for secret in self.launch.env.iter().flat_map(|(_, value)| value.expose_secret().lines()) {
             if secret.len() >= 8 {
                 line = line.replace(secret, "[redacted]");
             }

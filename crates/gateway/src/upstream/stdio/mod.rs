@@ -30,7 +30,7 @@ const DISCOVER_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A 400 with no modern error code sends a client of both eras back to `initialize`.
 const LEGACY_ONLY: UpstreamError =
-    UpstreamError::BadRequest("this server speaks MCP up to 2025-11-25; send initialize");
+    UpstreamError::BadRequest("this server didn't answer server/discover; send initialize");
 
 pub struct StdioServer {
     program: Arc<Program>,
@@ -130,6 +130,8 @@ impl StdioServer {
         match reply.as_ref().map(error_code) {
             Ok(Some(code::METHOD_NOT_FOUND)) => self.legacy_only.store(true, Ordering::Relaxed),
             Ok(_) => return reply.map(with_modern_status),
+            // It may just be slow to start, so it stays for the next try.
+            Err(UpstreamError::Timeout) => return Err(LEGACY_ONLY),
             Err(_) => {}
         }
         if started {

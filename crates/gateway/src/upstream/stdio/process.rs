@@ -8,14 +8,22 @@ use leastwise_mcp::sse::Event;
 use leastwise_mcp::{Id, Request};
 use leastwise_oauth::Caller;
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::switchboard::{Delivery, MOST_CALLS, Switchboard};
+use super::switchboard::{Delivery, Switchboard};
 use crate::upstream::{Events, UpstreamError};
 
+/// How much may wait for a child that isn't reading. A larger message needs the queue to itself.
+const QUEUE_KIB: usize = 32 << 10;
+
+/// A line for the child, and its room in the queue.
+pub type Input = (String, OwnedSemaphorePermit);
+
 pub struct Process {
-    input: mpsc::Sender<String>,
+    input: mpsc::UnboundedSender<Input>,
+    /// Room in the queue to the child, in KiB.
+    room: Arc<Semaphore>,
     pub switchboard: Mutex<Switchboard>,
     /// `None` for a process that answers the gateway's own questions.
     owner: watch::Sender<Option<Arc<Caller>>>,
@@ -26,10 +34,14 @@ pub struct Process {
 
 impl Process {
     /// Also returns the lines for the child's standard input.
-    pub fn new(owner: Option<Arc<Caller>>, clock: Clock) -> (Arc<Self>, mpsc::Receiver<String>) {
-        let (input, lines) = mpsc::channel(2 * MOST_CALLS);
+    pub fn new(
+        owner: Option<Arc<Caller>>,
+        clock: Clock,
+    ) -> (Arc<Self>, mpsc::UnboundedReceiver<Input>) {
+        let (input, lines) = mpsc::unbounded_channel();
         let process = Self {
             input,
+            room: Arc::new(Semaphore::new(QUEUE_KIB)),
             switchboard: Mutex::default(),
             owner: watch::Sender::new(owner),
             stopped: CancellationToken::new(),
@@ -101,11 +113,11 @@ impl Process {
     /// Queues one message. JSON has line breaks only as white space, so they can go; left in,
     /// they would let a client hide a second message inside the one that was checked.
     pub fn write(&self, message: &str) -> Result<(), UpstreamError> {
+        let size = (message.len() / 1024 + 1).min(QUEUE_KIB) as u32;
+        let room =
+            Arc::clone(&self.room).try_acquire_many_owned(size).map_err(|_| UpstreamError::Busy)?;
         let line = message.replace(['\n', '\r'], " ") + "\n";
-        self.input.try_send(line).map_err(|error| match error {
-            mpsc::error::TrySendError::Full(_) => UpstreamError::Busy,
-            mpsc::error::TrySendError::Closed(_) => UpstreamError::Failed("it has exited".into()),
-        })
+        self.input.send((line, room)).map_err(|_| UpstreamError::Failed("it has exited".into()))
     }
 
     /// Passes on a notification or a response.

@@ -8,7 +8,7 @@ use tokio::sync::mpsc::{self, Receiver, Sender};
 
 use crate::upstream::UpstreamError;
 
-pub const MOST_CALLS: usize = 256;
+const MOST_CALLS: usize = 256;
 /// Messages kept for a stream that isn't open yet, or that reads slowly, and the size of one.
 const BACKLOG: usize = 32;
 const BACKLOG_MESSAGE_BYTES: usize = 64 << 10;
@@ -103,14 +103,12 @@ impl Switchboard {
         }
     }
 
-    /// A message was too long to read. If only one call waits, it was that one's response.
-    pub fn lost_message(&mut self) {
-        if self.calls.len() == 1
-            && let Some((_, line)) = self.calls.pop()
-        {
-            _ = line
-                .sink
-                .try_send(Delivery::Failed(UpstreamError::unreadable("it is over the size limit")));
+    /// Fails the call whose response can't be read. With no id, that is known only if just one waits.
+    pub fn fail(&mut self, id: Option<Id>, error: UpstreamError) {
+        let mut waiting = self.calls.iter().filter(|(_, line)| !line.endless).map(|(id, _)| id);
+        let only = waiting.next().filter(|_| waiting.next().is_none()).cloned();
+        if let Some(line) = id.or(only).and_then(|id| self.calls.shift_remove(&id)) {
+            _ = line.sink.try_send(Delivery::Failed(error));
         }
     }
 
