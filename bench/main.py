@@ -7,9 +7,11 @@ from pathlib import Path
 from statistics import median
 
 from load import Measurement, measure
-from subjects import Subject, gateway, plain_proxy, trivial_server
+from log_commands import measure_commands
+from subjects import Subject, configuration, gateway, plain_proxy, trivial_server
 
-MOST_CPU_RATIO = 2.0
+# A subject, the one that it is held against, and the most that their ratio may be.
+TARGETS = [(1, 0, 2.0), (2, 1, 1.1), (3, 1, 1.1)]
 
 
 def compare(subjects: list[Subject], rounds: int, seconds: int, folder: Path) -> list[Measurement]:
@@ -31,25 +33,40 @@ def compare(subjects: list[Subject], rounds: int, seconds: int, folder: Path) ->
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--leastwise", required=True, help="the binary to measure")
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=4, help="of load in each round")
+    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--seconds", type=int, default=2, help="of load in each round")
     arguments = parser.parse_args()
 
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         port = stack.enter_context(trivial_server(folder))
-        ours = stack.enter_context(gateway(arguments.leastwise, folder, port))
-        subjects = [stack.enter_context(plain_proxy(folder, port, ours.token)), ours]
+        ours = [
+            stack.enter_context(gateway(name, arguments.leastwise, folder, settings))
+            for name, settings in [
+                ("Leastwise", configuration(port)),
+                ("with a path bound", configuration(port, bound=True)),
+                ("1,000 tools, 200 rules", configuration(port, large=True)),
+            ]
+        ]
+        subjects = [stack.enter_context(plain_proxy(folder, port, ours[0].token)), *ours]
         results = compare(subjects, arguments.rounds, arguments.seconds, folder)
+        report(subjects, results)
+        assert ours[1].config
+        measure_commands(arguments.leastwise, ours[1].config)
 
+
+def report(subjects: list[Subject], results: list[Measurement]) -> None:
     print(f"{'':24}{'CPU a call':>12}{'calls/s':>10}{'p99':>10}{'peak memory':>14}")
     for subject, result in zip(subjects, results, strict=True):
         print(
             f"{subject.name:24}{result.cpu_us:9.1f} µs{result.per_second:10,.0f}"
             f"{result.p99_ms:7.2f} ms{result.peak_mib:10.1f} MiB"
         )
-    ratio = results[1].cpu_us / results[0].cpu_us
-    print(f"\nCPU a call: {ratio:.2f}× nginx (target: at most {MOST_CPU_RATIO}×)")
+    print()
+    for subject, against, most in TARGETS:
+        ratio = results[subject].cpu_us / results[against].cpu_us
+        names = subjects[subject].name, subjects[against].name
+        print(f"CPU a call, {names[0]}: {ratio:.2f}× {names[1]} (target: at most {most}×)")
 
 
 if __name__ == "__main__":

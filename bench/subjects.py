@@ -21,6 +21,7 @@ class Subject:
     pid: int
     url: str
     token: str
+    config: Path | None = None
 
 
 def reply() -> str:
@@ -83,7 +84,19 @@ def nginx(folder: Path, core: int, upstream: str, location: str) -> Iterator[tup
 
 @contextmanager
 def trivial_server(folder: Path) -> Iterator[int]:
-    with nginx(folder, LOAD_CORE, "", f"return 200 '{reply()}';") as (_, port):
+    """At /few it lists one tool, and at /many a thousand. Every other request gets `reply()`."""
+    schema = {"type": "object", "properties": {"path": {"type": "string"}}}
+    for path, count in [("few", 1), ("many", 1000)]:
+        names = ["read_file", *(f"tool_{n}" for n in range(1, count))]
+        tools = [{"name": name, "inputSchema": schema} for name in names]
+        message = {"jsonrpc": "2.0", "id": 1, "result": {"tools": tools}}
+        (folder / f"{path}.json").write_text(json.dumps(message))
+    location = f"""
+        location ~ [.]json$ {{ root {folder}; }}
+        error_page 418 =200 $uri.json;
+        if ($http_mcp_method = tools/list) {{ return 418; }}
+        return 200 '{reply()}';"""
+    with nginx(folder, LOAD_CORE, "", location) as (_, port):
         yield port
 
 
@@ -98,23 +111,31 @@ def plain_proxy(folder: Path, server_port: int, token: str) -> Iterator[Subject]
         yield Subject("nginx", pid, f"http://127.0.0.1:{port}/mcp/bench", token)
 
 
-@contextmanager
-def gateway(binary: str, folder: Path, server_port: int) -> Iterator[Subject]:
-    port = free_port()
+def configuration(server_port: int, bound: bool = False, large: bool = False) -> dict[str, object]:
+    """`large` adds 999 tools, each named in a scope, and 200 rules on them."""
+    others = [f"tool_{n}" for n in range(1, 1000 if large else 1)]
+    folder = {"kind": "path", "arguments": "path", "within": "/srv/projects", "never": "**/.env"}
     server = {
-        "url": f"http://127.0.0.1:{server_port}/mcp",
+        "url": f"http://127.0.0.1:{server_port}/{'many' if large else 'few'}",
         "headers": {"Authorization": "Bearer the-servers-secret"},
-        "scopes": {"bench:read": {"tools": ["read_*"]}, "bench:write": {"tools": ["write_*"]}},
+        "scopes": {"bench:read": {"tools": ["read_*", *others]}},
+        "bounds": {"folder": folder} if bound else {},
     }
+    rules = [
+        {"id": tool, "action": "deny", "match": {"tool": f"{tool}*"}, "when": "has(args.force)"}
+        for tool in others[:200]
+    ]
+    # The rate is counted on every call, and never reached.
+    return {"limits": {"calls_per_minute": 10**9}, "servers": {"bench": server}, "rules": rules}
+
+
+@contextmanager
+def gateway(name: str, binary: str, folder: Path, settings: dict[str, object]) -> Iterator[Subject]:
+    port = free_port()
     config = folder / f"{port}.yaml"
-    settings = {
-        "listen": f"127.0.0.1:{port}",
-        "data_dir": f"data-{port}",
-        # Counted on every call, and never reached.
-        "limits": {"calls_per_minute": 1_000_000_000},
-        "servers": {"bench": server},
-    }
-    config.write_text(json.dumps(settings))
+    own = {"listen": f"127.0.0.1:{port}", "data_dir": f"data-{port}"}
+    config.write_text(json.dumps(own | settings))
     with running([binary, "serve", "--config", str(config)], SUBJECT_CORE, port, folder) as pid:
         origin = f"http://127.0.0.1:{port}"
-        yield Subject("Leastwise", pid, f"{origin}/mcp/bench", access_token(origin, "bench:read"))
+        token = access_token(origin, "bench:read")
+        yield Subject(name, pid, f"{origin}/mcp/bench", token, config)

@@ -35,8 +35,9 @@ for (const [name, connect] of Object.entries(clients)) {
     const tools = (await agent.list()).tools.map((tool) => tool.name);
     assert(tools.includes("read_text_file") && !tools.includes("write_file"));
 
-    const climbed = await read(join(outside, "secret.txt"));
-    assert(climbed.isError && climbed.content[0].text.includes("outside allowed directories"));
+    await assert.rejects(read(join(outside, "secret.txt")), /outside what is allowed/);
+    const allowed = await agent.call("list_allowed_directories", {});
+    assert.equal(allowed.content[0].text, `Allowed directories:\n${docs}`);
 
     decide = () => user.press("Deny");
     await assert.rejects(write());
@@ -59,3 +60,17 @@ for (const [name, connect] of Object.entries(clients)) {
     await logged({ tool: "write_file", action: "allow" });
   });
 }
+
+test("with no bound either, a client that offers file:/// can't widen the server", async (t) => {
+  const [docs, secret] = [folder(), join(folder(), "secret.txt")];
+  writeFileSync(secret, "Hello from outside.");
+  const flags = ["--preset", "none", "--", "mcp-server-filesystem", docs];
+  const gateway = await serve(t, flags);
+  const { callback, authorize } = await openBrowser(t);
+  const agent = clients["TypeScript sdk"](t, { name: "A", url: gateway.url, callback, authorize });
+
+  await agent.list();
+  const climbed = await agent.call("read_text_file", { path: secret });
+
+  assert(climbed.isError && climbed.content[0].text.includes("outside allowed directories"));
+});

@@ -5,15 +5,22 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { openBrowser, register } from "./support/browser.mjs";
+import { withKey } from "./support/clients.mjs";
 import { E2E, folder, serve } from "./support/programs.mjs";
 
 const LOOKS = { light: { width: 900, height: 600 }, dark: { width: 360, height: 600 } };
 
 test("every page fits a phone, has a dark look, and breaks no rule of its own policy", async (t) => {
   const config = join(folder(), "leastwise.yaml");
+  const [docs, which] = [folder(), join(folder(), "which")];
+  writeFileSync(which, "mcp-server-everything stdio");
   const servers = {
-    files: { command: ["mcp-server-filesystem", folder()] },
-    everything: { command: ["mcp-server-everything", "stdio"] },
+    files: {
+      command: ["mcp-server-filesystem", docs],
+      preset: "filesystem",
+      scopes: { "files:write": { approval: "always", admin_approval: true } },
+    },
+    everything: { command: ["sh", "-c", `exec $(cat ${which}) ${docs}`] },
   };
   writeFileSync(config, JSON.stringify({ servers }));
   const gateway = await serve(t, ["--config", config], { fresh: true });
@@ -56,10 +63,22 @@ test("every page fits a phone, has a dark look, and breaks no rule of its own po
   await page.goto(`${site.url}&scope=everything:write`);
   await look("consent-hostile", "<img src=x onerror=alert(1)>");
 
-  gateway.key("everything", "everything:read");
+  const key = gateway.key("files", "files:write", "--bound", "folder=site");
+  const edits = [{ oldText: "Hello", newText: "Goodbye" }];
+  const edit = { path: join(docs, "site/index.html"), edits, dryRun: false };
+  const waiting = await (await withKey(t, gateway.url, key)).callTool({ name: "edit_file", arguments: edit });
+  await page.goto(waiting.content[0].text.match(/http\S+/)[0]);
+  await look("approval", "Goodbye");
+
   await page.goto(gateway.origin);
   await page.locator("summary").first().click();
   await look("account", "Nightly job");
+
+  // Another server takes its place, so every tool is new.
+  writeFileSync(which, "mcp-server-filesystem");
+  gateway.command("tools", "diff");
+  await page.goto(`${gateway.origin}/admin`);
+  await look("admin", "is new");
 
   await page.goto(`${gateway.origin}/oauth/authorize?client_id=gone`);
   await look("problem", "isn't registered");

@@ -60,7 +60,7 @@ impl Events {
 
     /// Logs an event that comes with no change to the store.
     pub fn note(&self, event: &Event<'_>, origin: Origin, actor: &Actor) {
-        self.log.event(self.clock.now(), event, origin, actor);
+        self.log.event(self.clock.now(), event, Some(origin), actor);
     }
 
     /// Resolves when there may be something for [`Self::relay`] to do.

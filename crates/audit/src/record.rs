@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use leastwise_base::{RequestId, Timestamp};
+use leastwise_policy::{Bounds, Findings};
 use serde::Serialize;
 
 /// The HTTP request behind a line.
@@ -57,6 +58,18 @@ pub struct RequestLine<'a> {
     pub actor: Option<&'a Actor>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub scopes: Option<&'a [String]>,
+    /// The bounds that the user chose.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub grant_bounds: Option<&'a Bounds>,
+    #[serde(flatten)]
+    pub findings: Option<&'a Findings>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub approval_id: Option<&'a str>,
+    /// Set on a line about one message from the server, rather than about the request.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub direction: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stripped: Option<usize>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -64,6 +77,11 @@ pub struct RequestLine<'a> {
 pub enum Action {
     Allow,
     Deny,
+    Redact,
+    StripApp,
+    DenyFrame,
+    RedactFrame,
+    ApprovalRequired,
     RateLimitBlocked,
     InputRateLimited,
     ParseError,
@@ -105,6 +123,7 @@ pub enum Event<'a> {
     GrantCreated {
         upstream: &'a str,
         scopes: &'a [String],
+        bounds: &'a Bounds,
         expires_at: Timestamp,
     },
     ConsentDenied {
@@ -114,6 +133,43 @@ pub enum Event<'a> {
         name: &'a str,
         upstream: &'a str,
         scopes: &'a [String],
+        bounds: &'a Bounds,
+    },
+    ScopesDecided {
+        upstream: &'a str,
+        scopes: &'a [String],
+        approved: bool,
+        admin: &'a str,
+    },
+    ApprovalRequested {
+        approval_id: &'a str,
+        upstream: &'a str,
+        tool: &'a str,
+    },
+    ApprovalDecided {
+        approval_id: &'a str,
+        upstream: &'a str,
+        tool: &'a str,
+        approved: bool,
+    },
+    ToolAdded {
+        upstream: &'a str,
+        tool: &'a str,
+    },
+    ToolChanged {
+        upstream: &'a str,
+        tool: &'a str,
+    },
+    ToolAccepted {
+        upstream: &'a str,
+        tool: &'a str,
+        admin: &'a str,
+    },
+    /// At each start, so that a reader of the log knows which arguments the lines after it keep.
+    PolicyLoaded {
+        upstream: &'a str,
+        preset: Option<&'a str>,
+        bounds: serde_json::Value,
     },
     TokenIssued {
         jti: &'a str,

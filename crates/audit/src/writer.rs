@@ -69,8 +69,8 @@ impl AuditLog {
     }
 
     /// Logs an event that changes nothing in the store.
-    pub fn event(&self, ts: Timestamp, event: &Event<'_>, origin: Origin, actor: &Actor) {
-        self.append(&EventLine { ts, event, event_id: None, origin: Some(origin), actor });
+    pub fn event(&self, ts: Timestamp, event: &Event<'_>, origin: Option<Origin>, actor: &Actor) {
+        self.append(&EventLine { ts, event, event_id: None, origin, actor });
     }
 
     /// Waits until every line so far is in the file, where it survives a crash of this process.

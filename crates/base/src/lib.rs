@@ -2,13 +2,16 @@
 
 mod clock;
 pub mod config;
+pub mod links;
 mod public_url;
 mod rate;
 mod request_id;
 mod secret;
+mod text;
 
 pub use clock::{Clock, DAY, HOUR, MINUTE, Timestamp};
 pub use public_url::{PublicUrl, is_loopback};
 pub use rate::{Address, RateLimiter, RetryAfter};
 pub use request_id::RequestId;
-pub use secret::{Digest, MacKey, random_bytes, random_id, random_secret};
+pub use secret::{Digest, MacKey, is_id, random_bytes, random_id, random_secret};
+pub use text::{is_invisible, visible};

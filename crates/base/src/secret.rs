@@ -16,6 +16,11 @@ pub fn random_id() -> String {
     hex::encode(random_bytes::<12>())
 }
 
+/// Whether outside text has the form of such an id, and so is worth a look in the store.
+pub fn is_id(text: &str) -> bool {
+    text.len() == 24 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
 /// 256 random bits, safe in a URL, a header and a cookie.
 pub fn random_secret() -> SecretString {
     BASE64.encode(random_bytes::<32>()).into()
@@ -71,6 +76,11 @@ impl MacKey {
             context.update(part.as_bytes());
         }
         BASE64.encode(context.sign())
+    }
+
+    /// Plain HMAC-SHA-256 in hex, as webhooks use it.
+    pub fn sign_body(&self, body: &[u8]) -> String {
+        hex::encode(hmac::sign(&self.0, body))
     }
 
     pub fn verify(&self, parts: &[&str], tag: &str) -> bool {

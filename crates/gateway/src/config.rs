@@ -9,7 +9,10 @@ use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use indexmap::IndexMap;
 use leastwise_base::config::{ByteSize, ConfigError, Setting};
 use leastwise_base::{MINUTE, PublicUrl};
-use leastwise_policy::{ScopesConfig, ServerPolicy};
+use leastwise_policy::{
+    Approval, BoundsConfig, Listing, Mode, Pinning, Preset, ScopesConfig, ServerPolicy,
+    ServerSource, ToolsConfig,
+};
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 use url::Url;
@@ -35,6 +38,15 @@ pub struct GatewayConfig {
     pub allowed_origins: Vec<String>,
     pub limits: LimitsConfig,
     pub servers: Vec<ServerSettings>,
+    pub approval_webhook: Option<WebhookConfig>,
+}
+
+/// Where calls that wait for approval are announced.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct WebhookConfig {
+    pub(crate) url: Setting<Url>,
+    pub(crate) secret: Setting<SecretString>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -76,7 +88,15 @@ pub struct ServerConfig {
     pub command: Option<Vec<Setting<String>>>,
     pub env: IndexMap<Setting<String>, Setting<SecretString>>,
     pub timeout: Option<Setting<Duration>>,
+    pub preset: Option<Setting<Preset>>,
     pub scopes: Option<ScopesConfig>,
+    pub bounds: BoundsConfig,
+    pub tools: ToolsConfig,
+    pub destructive_approval: Setting<Approval>,
+    pub mode: Option<Setting<Mode>>,
+    pub pinning: Option<Setting<Pinning>>,
+    pub list: Option<Setting<Listing>>,
+    pub roots: Option<Setting<bool>>,
 }
 
 /// One server, checked and compiled.
@@ -101,13 +121,34 @@ pub struct Launch {
 }
 
 impl ServerConfig {
+    /// The keys that concern the policy.
+    pub fn policy_source<'a>(
+        &'a self,
+        name: &'a Setting<String>,
+    ) -> Result<ServerSource<'a>, ConfigError> {
+        check_name(name)?;
+        Ok(ServerSource {
+            name,
+            command: self.command.iter().flatten().map(|word| word.value.clone()).collect(),
+            preset: self.preset.as_ref(),
+            scopes: self.scopes.as_ref(),
+            bounds: &self.bounds,
+            tools: &self.tools,
+            destructive_approval: &self.destructive_approval,
+            mode: self.mode.as_ref(),
+            pinning: self.pinning.as_deref().copied(),
+            list: self.list.as_deref().copied(),
+            roots: self.roots.as_deref().copied(),
+        })
+    }
+
     /// A command runs in `folder`.
     pub fn compile(
         &self,
         name: &Setting<String>,
+        policy: Arc<ServerPolicy>,
         folder: &Path,
     ) -> Result<ServerSettings, ConfigError> {
-        check_name(name)?;
         let transport = match (&self.url, self.command.as_deref()) {
             (Some(url), None) => self.http(url)?,
             (None, Some([program, arguments @ ..])) => self.stdio(program, arguments, folder)?,
@@ -116,7 +157,7 @@ impl ServerConfig {
             (Some(url), Some(_)) => return Err(url.error("give `url` or `command`, not both")),
         };
         Ok(ServerSettings {
-            policy: Arc::new(ServerPolicy::compile(name, self.scopes.as_ref())?),
+            policy,
             transport,
             timeout: self.timeout.as_ref().map_or(Ok(5 * MINUTE), check_timeout)?,
         })

@@ -4,77 +4,119 @@
 //! stream can replay any reply, and a client can send two requests under one id.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
+use leastwise_base::Digest;
 use leastwise_mcp::json::{self, Object};
-use leastwise_mcp::{Item, Malformed, Message, Operation};
-use leastwise_policy::{Exchange, Facts, Target};
+use leastwise_mcp::{Capabilities, Id, Item, Malformed, Message, Operation, code, error_reply};
+use leastwise_policy::{
+    Act, Definition, Exchange, Facts, Permit, ReplyRules, Reviewed, Rule, ToolFacts,
+};
+use serde_json::json;
 
-use crate::catalog::Tool;
+use crate::Approvals;
 use crate::visit::Visit;
 
-/// What the entries of a list are.
-#[derive(Clone, Copy)]
-enum Entry {
-    Tool,
-    /// With the key that names it.
-    Other(Item, &'static str),
-    Task,
-}
-
-const LISTS: [(&str, Entry); 5] = [
-    ("tools", Entry::Tool),
-    ("prompts", Entry::Other(Item::Prompt, "name")),
-    ("resources", Entry::Other(Item::Resource, "uri")),
-    ("resourceTemplates", Entry::Other(Item::Resource, "uriTemplate")),
-    ("tasks", Entry::Task),
-];
-
-/// Whether the reply may hold a list, which can't be passed on until all of it is read.
-pub fn needs_whole_reply(exchange: Exchange<'_>) -> bool {
-    !matches!(exchange, Exchange::Send(request) if request.operation != Operation::List)
-}
+const LISTS: [&str; 5] = ["tools", "prompts", "resources", "resourceTemplates", "tasks"];
 
 pub struct Filter {
     pub visit: Visit,
+    pub rules: ReplyRules,
+    /// What the rules have done, for the log.
+    pub acts: Vec<Act>,
+    capabilities: Capabilities,
     /// Whether the request was for a list, so that the tools in the reply are the server's word.
     lists: bool,
     /// Whether a task in the reply was started by this request.
     starts_tasks: bool,
+    /// The approval that the call ran under.
+    approved: Option<(Arc<Approvals>, Digest)>,
+}
+
+pub enum Filtered<'a> {
+    Passed(Cow<'a, str>),
+    Withheld,
+    /// A request from the server that a rule denies, with the error that the server is owed.
+    Declined(String),
 }
 
 impl Filter {
-    pub fn new(visit: Visit, exchange: Exchange<'_>) -> Self {
-        let starts_tasks = match exchange {
-            Exchange::Send(request) => matches!(request.operation, Operation::Use(..)),
-            Exchange::Listen => true,
-            Exchange::EndSession => false,
+    pub fn new(
+        visit: &Visit,
+        permit: &Permit<'_>,
+        capabilities: Capabilities,
+        approved: Option<(Arc<Approvals>, Digest)>,
+    ) -> Self {
+        let (lists, starts_tasks) = match permit.exchange() {
+            Exchange::Send(request) => (
+                request.operation == Operation::List,
+                matches!(request.operation, Operation::Use(..)),
+            ),
+            Exchange::Listen => (true, true),
+            Exchange::EndSession => (false, false),
         };
-        Self { visit, lists: needs_whole_reply(exchange), starts_tasks }
-    }
-
-    /// The message as the client may see it; `None` if it may not see it at all.
-    pub fn apply<'a>(&self, text: &'a str) -> Result<Option<Cow<'a, str>>, Malformed> {
-        let message = Message::parse(text)?;
-        match message.method.as_deref() {
-            None => self.response(&message).map(Some),
-            Some("notifications/resources/updated") => {
-                let uri = message.params.string("uri")?.unwrap_or_default();
-                Ok(self.shows(Item::Resource, &uri, false).then_some(text.into()))
-            }
-            Some(_) => Ok(Some(text.into())),
+        let rules = permit.reply_rules(visit.authority());
+        Self {
+            visit: visit.clone(),
+            rules,
+            acts: Vec::new(),
+            capabilities,
+            lists,
+            starts_tasks,
+            approved,
         }
     }
 
-    fn response<'a>(&self, message: &Message<'a>) -> Result<Cow<'a, str>, Malformed> {
+    /// Whether none of the reply can be passed on until all of it is read.
+    pub fn needs_whole_reply(&self) -> bool {
+        self.lists || !self.rules.is_empty()
+    }
+
+    /// The message as the client may see it.
+    pub fn apply<'a>(&mut self, text: &'a str) -> Result<Filtered<'a>, Malformed> {
+        let message = Message::parse(text)?;
+        let text = match message.method.as_deref() {
+            None => self.response(&message)?,
+            Some("notifications/resources/updated")
+                if !self
+                    .visit
+                    .authority()
+                    .shows_resource(&message.params.string("uri")?.unwrap_or_default()) =>
+            {
+                return Ok(Filtered::Withheld);
+            }
+            Some(method) => {
+                if method == "notifications/tools/list_changed" {
+                    self.visit.server.catalog.mark_stale();
+                }
+                text.into()
+            }
+        };
+        if self.rules.is_empty() {
+            return Ok(Filtered::Passed(text));
+        }
+
+        let within_rate = |rule: &Rule| self.visit.count_towards(rule).is_ok();
+        Ok(match self.rules.review(&Message::parse(&text)?, within_rate, &mut self.acts)? {
+            Reviewed::Passed(Cow::Borrowed(_)) => Filtered::Passed(text),
+            Reviewed::Passed(Cow::Owned(changed)) => Filtered::Passed(changed.into()),
+            Reviewed::Blocked(rule) if message.method.is_none() => {
+                Filtered::Passed(denied(message.id.as_ref(), &rule).into())
+            }
+            Reviewed::Blocked(rule) if message.is_request() => {
+                Filtered::Declined(denied(message.id.as_ref(), &rule))
+            }
+            Reviewed::Blocked(_) => Filtered::Withheld,
+        })
+    }
+
+    fn response<'a>(&mut self, message: &Message<'a>) -> Result<Cow<'a, str>, Malformed> {
         let result = &message.result;
         let mut changes = Vec::new();
 
-        for (key, entry) in LISTS {
+        for key in LISTS {
             match result.get(key)?.map(json::elements) {
-                Some(Some(entries)) => {
-                    let shown = entries.into_iter().filter(|text| self.shows_entry(entry, text));
-                    changes.push((key, format!("[{}]", shown.collect::<Vec<_>>().join(","))));
-                }
+                Some(Some(entries)) => changes.push((key, self.cut(key, &entries, result)?)),
                 Some(None) if self.lists => return Err(Malformed::NotJsonRpc("expected a list")),
                 _ => {}
             }
@@ -92,31 +134,69 @@ impl Filter {
         {
             self.visit.claim_task(&task);
         }
+        if let Some((approvals, call)) = self.approved.take()
+            && result.string("resultType")?.as_deref() == Some("input_required")
+        {
+            approvals.allow_another_round(call);
+        }
 
         changes.iter().try_fold(message.text.into(), |text: Cow<'a, str>, (key, value)| {
             json::replace(&text, &["result", key], Some(value)).map(Cow::Owned)
         })
     }
 
-    /// An entry that can't be read is left out.
-    fn shows_entry(&self, entry: Entry, text: &str) -> bool {
-        let name = |key| Object::parse(text).ok()?.string(key).ok()?;
-        match entry {
-            Entry::Tool => Tool::parse(text).is_some_and(|tool| {
-                let shown = self.shows(Item::Tool, &tool.name, tool.read_only);
-                if self.lists {
-                    self.visit.server.catalog.learn(tool);
-                }
-                shown
-            }),
-            Entry::Other(item, key) => name(key).is_some_and(|name| self.shows(item, &name, false)),
-            Entry::Task => name("taskId").is_some_and(|id| self.visit.owns_task(&id)),
-        }
+    /// The list called `key`, less what the grant may not use. An entry that can't be read is left out.
+    fn cut(&self, key: &str, entries: &[&str], result: &Object<'_>) -> Result<String, Malformed> {
+        let authority = self.visit.authority();
+        let by_name = |key, shows: &dyn Fn(&str) -> bool| {
+            let name = |entry| Object::parse(entry).ok()?.string(key).ok()?;
+            entries.iter().map(|entry| name(entry).is_some_and(|name| shows(&name))).collect()
+        };
+        let shown: Vec<bool> = match key {
+            "tools" => {
+                let tools = self.tools(entries, result.string("nextCursor")?.is_none());
+                tools
+                    .iter()
+                    .map(|tool| tool.as_ref().is_some_and(|tool| authority.shows_tool(tool)))
+                    .collect()
+            }
+            "prompts" => by_name("name", &|name| authority.shows(Item::Prompt, name)),
+            "resources" => by_name("uri", &|uri| authority.shows_resource(uri)),
+            "resourceTemplates" => {
+                by_name("uriTemplate", &|template| authority.shows(Item::Resource, template))
+            }
+            _ => by_name("taskId", &|id| self.visit.owns_task(id)),
+        };
+        Ok(json::list(
+            entries.iter().zip(shown).filter(|(_, shown)| *shown).map(|(entry, _)| *entry),
+        ))
     }
 
-    fn shows(&self, item: Item, name: &str, read_only: bool) -> bool {
-        self.visit.authority().shows(Target { item, name, read_only })
+    fn tools(&self, entries: &[&str], is_last: bool) -> Vec<Option<ToolFacts>> {
+        let Visit { server, caller, .. } = &self.visit;
+        if self.lists {
+            return server.catalog.compare(
+                entries,
+                &self.visit.viewer(self.capabilities),
+                is_last,
+                caller.grant.created_at.0,
+            );
+        }
+        // A list where none was asked for teaches us nothing, and shows only what matches its pin.
+        let pinned =
+            |entry: &&str| Definition::parse(entry).filter(|tool| server.catalog.is_latest(tool));
+        entries.iter().map(|entry| self.visit.tool(&pinned(entry)?.name)).collect()
     }
+}
+
+fn denied(id: Option<&Id>, rule: &Rule) -> String {
+    let denial = rule.denial(None);
+    error_reply(
+        id,
+        code::DENIED,
+        &denial.to_string(),
+        json!({ "reason": denial.reason(), "rule_id": rule.id }),
+    )
 }
 
 /// The id in a reply that stands for a task just begun, in either era.

@@ -5,10 +5,12 @@ use http::{HeaderName, HeaderValue, StatusCode};
 use leastwise_audit::{Action, AuthResult, Unwritable};
 use leastwise_base::{PublicUrl, RetryAfter};
 use leastwise_mcp::{Era, Malformed, code, error_reply};
-use leastwise_policy::{Denial, ServerPolicy};
+use leastwise_policy::{Breach, Denial, ServerPolicy};
+use leastwise_store::StoreError;
 use serde_json::{Value, json};
 
 use crate::BodyError;
+use crate::approvals::Unapproved;
 use crate::reply::Answer;
 use crate::trail::Trail;
 use crate::upstream::UpstreamError;
@@ -27,6 +29,10 @@ pub enum Refusal {
     TooManyFailures(RetryAfter),
     #[error("this grant is over its rate limit; retry in {} s", .0.0)]
     OverRate(RetryAfter),
+    #[error("this grant has made all {most} calls that the scope {scope} allows")]
+    CallsSpent { scope: String, most: u32 },
+    #[error(transparent)]
+    Approval(#[from] Unapproved),
     #[error("the gateway can't serve calls at the moment")]
     Unavailable(String),
     #[error("use POST, GET or DELETE")]
@@ -53,6 +59,12 @@ impl From<Malformed> for Refusal {
     }
 }
 
+impl From<StoreError> for Refusal {
+    fn from(error: StoreError) -> Self {
+        Self::Unavailable(error.to_string())
+    }
+}
+
 impl From<Unwritable> for Refusal {
     fn from(error: Unwritable) -> Self {
         Self::Unavailable(error.to_string())
@@ -75,6 +87,13 @@ impl Refusal {
                 trail.auth_result = Some(AuthResult::InsufficientScope);
                 (data["held_scopes"], data["needed_scopes"]) = (json!(held), json!([needed]));
             }
+            Self::Denied(Denial::OutOfBounds(breach)) => {
+                (data["bound"], data["allowed"]) = (json!(breach.bound), json!(breach.allowed));
+            }
+            Self::Denied(Denial::Rule { id, .. }) => data["rule_id"] = json!(id),
+            Self::Approval(Unapproved::Waiting(waiting)) => {
+                return Answer::json(status, waiting.reply(trail.id.as_ref(), trail.era));
+            }
             Self::Denied(Denial::RootsWithheld) => return Answer::empty(status),
             _ => {}
         }
@@ -87,6 +106,17 @@ impl Refusal {
         answer
     }
 
+    /// `data.reason`.
+    pub fn reason(&self, trail: &Trail) -> &'static str {
+        self.classify(trail).3
+    }
+
+    /// The JSON-RPC error that stands in for a response once a stream has begun.
+    pub fn in_stream(&self, trail: &Trail) -> String {
+        let (_, code, _, reason) = self.classify(trail);
+        self.body(trail, code, json!({ "reason": reason }))
+    }
+
     /// The HTTP status, the JSON-RPC code, the audit action and `data.reason`.
     fn classify(&self, trail: &Trail) -> (u16, i64, Action, &'static str) {
         use {Action::*, code::*};
@@ -97,6 +127,12 @@ impl Refusal {
             Self::Unauthenticated(_) => (401, DENIED, Deny, "unauthenticated"),
             Self::TooManyFailures(_) => (429, DENIED, InputRateLimited, "rate_limited"),
             Self::OverRate(_) => (429, DENIED, RateLimitBlocked, "rate_limited"),
+            Self::CallsSpent { .. } => (200, DENIED, Deny, "max_calls_reached"),
+            Self::Approval(Unapproved::Waiting(_)) => {
+                (200, DENIED, ApprovalRequired, "approval_required")
+            }
+            Self::Approval(Unapproved::Denied) => (200, DENIED, Deny, "approval_denied"),
+            Self::Approval(_) => (200, DENIED, Deny, "approval_unavailable"),
             Self::Unavailable(_) => (503, INTERNAL_ERROR, Deny, "unavailable"),
             Self::MethodNotAllowed => (405, INVALID_REQUEST, NoRoute, "method_not_allowed"),
             Self::NotJson => (415, INVALID_REQUEST, ParseError, "malformed"),
@@ -114,7 +150,7 @@ impl Refusal {
                     }
                     // Not 404, which tells a legacy client that its session is gone.
                     Denial::UnknownMethod => (200, METHOD_NOT_FOUND, Deny),
-                    Denial::NotInScope(_) => (200, DENIED, Deny),
+                    _ => (200, DENIED, Deny),
                 };
                 (status, code, action, denial.reason())
             }
@@ -135,6 +171,12 @@ impl Refusal {
         match self {
             Self::Unavailable(detail) => Some(detail.clone()),
             Self::Denied(Denial::Malformed(malformed)) => Some(malformed.to_string()),
+
+            Self::Denied(Denial::OutOfBounds(breach)) => {
+                let mark = if breach.unlogged { "unlogged: " } else { "" };
+                Some(format!("{mark}{}", Breach { allowed: Vec::new(), ..(**breach).clone() }))
+            }
+            Self::Denied(Denial::Rule { failure, .. }) => failure.clone(),
             Self::Upstream(error) => Some(error.detail()),
             _ => None,
         }

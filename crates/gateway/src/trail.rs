@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use leastwise_audit::{
     Action, Actor, AuditLog, AuthResult, Event, Origin, RequestLine, Unwritable,
 };
 use leastwise_base::{Clock, Digest, Timestamp};
 use leastwise_mcp::{Era, Id, Message, Operation, Request};
 use leastwise_oauth::Caller;
-use leastwise_policy::Permit;
+use leastwise_policy::{Act, Effect, Findings, Permit};
 
 use crate::upstream::UpstreamError;
 use crate::{Server, reply};
@@ -35,6 +34,10 @@ pub struct Trail {
     session: String,
     method: String,
     tool: String,
+    pub findings: Findings,
+    pub approval_id: Option<String>,
+    /// Set for most lines of a flood from a stranger.
+    pub muted: bool,
     pub action: Action,
     pub status: u16,
     pub error: String,
@@ -57,6 +60,9 @@ impl Trail {
             session: String::new(),
             method: String::new(),
             tool: String::new(),
+            findings: Findings::default(),
+            approval_id: None,
+            muted: false,
             action: Action::ReadBody,
             status: CLIENT_CLOSED,
             error: String::new(),
@@ -82,22 +88,49 @@ impl Trail {
         self.session.truncate(16);
     }
 
-    pub fn note_chunk(&mut self, chunk: &Result<Bytes, UpstreamError>) {
-        match chunk {
-            Ok(bytes) => self.bytes_out += bytes.len(),
-            Err(error) => self.error = error.detail(),
-        }
+    /// The server failed after its answer had begun.
+    pub fn note_failure(&mut self, error: &UpstreamError) {
+        let timed_out = matches!(error, UpstreamError::Timeout);
+        self.action = if timed_out { Action::UpstreamTimeout } else { Action::UpstreamUnreachable };
+        self.error = error.detail();
     }
 
-    /// Notes the decision. A high-risk call, and a stream that may last for days, get a line
+    /// Each thing that a rule does to a message from the server gets a line of its own.
+    pub fn note_act(&self, act: &Act, in_stream: bool) {
+        let action = match (&act.rule.effect, in_stream) {
+            (Effect::StripApp, _) => Action::StripApp,
+            (Effect::Redact(_), true) => Action::RedactFrame,
+            (Effect::Redact(_), false) => Action::Redact,
+            _ if act.observed => Action::Allow,
+            (_, true) => Action::DenyFrame,
+            (_, false) => Action::Deny,
+        };
+        let findings = Findings {
+            would_deny: act.observed.then_some("denied_by_rule"),
+            ..Findings::default()
+        };
+        self.log.request(&RequestLine {
+            action,
+            rule_id: &act.rule.id,
+            direction: Some("server_to_client"),
+            stripped: Some(act.stripped).filter(|count| *count > 0),
+            findings: Some(&findings),
+            ..self.line()
+        });
+    }
+
+    /// Notes the decision. A high-risk or approved call, and a stream that may last for days, get a line
     /// now as well, and go no further unless it is written.
     pub async fn permitted(&mut self, permit: &Permit<'_>) -> Result<(), Unwritable> {
-        self.action = Action::Allow;
-        if permit.is_high_risk() || reply::is_endless(permit.exchange()) {
+        self.action = if self.findings.redacted { Action::Redact } else { Action::Allow };
+        if permit.is_high_risk()
+            || self.approval_id.is_some()
+            || reply::is_endless(permit.exchange())
+        {
             let (upstream, method, tool) = (self.upstream(), &self.method, &self.tool);
             let (event, nobody) =
                 (Event::RequestStarted { upstream, method, tool }, Actor::default());
-            self.log.event(self.began, &event, self.origin, self.actor().unwrap_or(&nobody));
+            self.log.event(self.began, &event, Some(self.origin), self.actor().unwrap_or(&nobody));
             self.log.written().await?;
         }
         Ok(())
@@ -110,12 +143,12 @@ impl Trail {
     fn actor(&self) -> Option<&Actor> {
         self.caller.as_ref().map(|caller| &caller.actor)
     }
-}
 
-impl Drop for Trail {
-    fn drop(&mut self) {
+    fn line(&self) -> RequestLine<'_> {
         let upstream = self.upstream();
-        self.log.request(&RequestLine {
+        let access =
+            self.caller.as_ref().and_then(|caller| Some(&caller.standing(upstream)?.access));
+        RequestLine {
             ts: self.began,
             origin: self.origin,
             session_id: &self.session,
@@ -123,7 +156,7 @@ impl Drop for Trail {
             tool: &self.tool,
             upstream,
             action: self.action,
-            rule_id: "",
+            rule_id: &self.findings.rule_id,
             bytes_in: self.bytes_in,
             bytes_out: self.bytes_out,
             status: self.status,
@@ -132,8 +165,21 @@ impl Drop for Trail {
             error: &self.error,
             auth_result: self.auth_result,
             actor: self.actor(),
-            scopes: self.caller.as_ref().map(|caller| caller.access(upstream).scopes.as_slice()),
-        });
+            scopes: access.map(|access| access.scopes.as_slice()),
+            grant_bounds: access.map(|access| &access.bounds).filter(|bounds| !bounds.is_empty()),
+            findings: Some(&self.findings),
+            approval_id: self.approval_id.as_deref(),
+            direction: None,
+            stripped: None,
+        }
+    }
+}
+
+impl Drop for Trail {
+    fn drop(&mut self) {
+        if !self.muted {
+            self.log.request(&self.line());
+        }
     }
 }
 

@@ -7,9 +7,10 @@
 use std::sync::Arc;
 
 use http::HeaderMap;
-use leastwise_base::{DAY, Digest};
-use leastwise_oauth::Caller;
-use leastwise_policy::{Authority, Denial, Facts};
+use leastwise_base::{DAY, Digest, Timestamp};
+use leastwise_mcp::Capabilities;
+use leastwise_oauth::{Caller, Standing};
+use leastwise_policy::{Authority, Denial, Facts, ToolFacts};
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
@@ -26,6 +27,9 @@ const REQUEST_STATE: &str = "requestState";
 pub struct Visit {
     pub server: Arc<Server>,
     pub caller: Arc<Caller>,
+    pub standing: Arc<Standing>,
+    /// When the request arrived.
+    pub began: Timestamp,
 }
 
 /// The tasks of one server, each as a digest of the grant that started it and its id.
@@ -39,9 +43,13 @@ impl Default for Tasks {
 }
 
 impl Visit {
-    pub fn authority(&self) -> Authority<'_> {
-        let policy = &self.server.policy;
-        policy.authority(self.caller.access(&policy.name))
+    pub fn authority(&self) -> &Authority {
+        &self.standing.authority
+    }
+
+    /// All that could make a server show this caller other tools than it shows the next.
+    pub fn viewer(&self, capabilities: Capabilities) -> String {
+        format!("{}/{}", self.caller.grant.user_id, capabilities.0)
     }
 
     /// The server's own ids for the session and the event that the request names.
@@ -58,15 +66,19 @@ impl Visit {
             Ok(Some(tagged)) => self.untag(kind, tagged).map(Some).ok_or(Denial::NotFound(kind)),
             Err(_) => Err(Denial::NotFound(kind)),
         };
-        Ok(Ids { session: open(SESSION, &SESSION_ID)?, last_event: open(EVENT, &LAST_EVENT_ID)? })
+        let (capabilities, session) =
+            open(SESSION, &SESSION_ID)?.and_then(|id| id.split_once('.')).unzip();
+        let capabilities =
+            Capabilities(capabilities.and_then(|bits| bits.parse().ok()).unwrap_or_default());
+        Ok(Ids { session, capabilities, last_event: open(EVENT, &LAST_EVENT_ID)? })
     }
 
     pub fn tag_event(&self, id: &str) -> String {
         self.tag(EVENT, id)
     }
 
-    pub fn tag_session(&self, id: &str) -> String {
-        self.tag(SESSION, id)
+    pub fn tag_session(&self, id: &str, capabilities: Capabilities) -> String {
+        self.tag(SESSION, &format!("{}.{id}", capabilities.0))
     }
 
     pub fn tag_request_state(&self, state: &str) -> String {
@@ -91,8 +103,8 @@ impl Visit {
 }
 
 impl Facts for Visit {
-    fn is_read_only(&self, tool: &str) -> bool {
-        self.server.catalog.is_read_only(tool)
+    fn tool(&self, name: &str) -> Option<ToolFacts> {
+        self.server.catalog.tool(name, self.caller.grant.created_at.0, self.began)
     }
 
     fn owns_task(&self, id: &str) -> bool {

@@ -1,7 +1,6 @@
 //! The way of a request. [`Gateway::pass`] is the whole of it, in order.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::AUTHORIZATION;
@@ -10,16 +9,17 @@ use http::{HeaderMap, Method, Response};
 use hyper::body::Incoming;
 use leastwise_audit::{AuthResult, Origin};
 use leastwise_base::Address;
-use leastwise_mcp::{Item, Message, Operation, Request};
+use leastwise_mcp::{Era, Message, Operation, Request};
 use leastwise_oauth::AuthError;
-use leastwise_policy::{Denial, Exchange, Permit, decide};
+use leastwise_policy::{Denial, Exchange, Findings, Permit, decide};
 
+use crate::filter::Filter;
 use crate::refusal::Refusal;
 use crate::reply::Answer;
 use crate::trail::Trail;
 use crate::upstream::{Ids, Outbound, Reply, UpstreamError};
 use crate::visit::Visit;
-use crate::{Body, Gateway, Server, cors, filter, headers, probe, read_body};
+use crate::{Body, Gateway, Server, cors, headers, read_body};
 
 impl Gateway {
     /// Whether `path` is for [`Self::handle`].
@@ -34,13 +34,14 @@ impl Gateway {
             cors::preflight(&head.headers)
         } else {
             // The trail writes the audit line when it is dropped, however the request ends.
-            let mut trail = Trail::begin(&self.log, &self.clock, origin);
+            let mut trail = Trail::begin(&self.base.log, &self.base.clock, origin);
             let outcome = match &page {
                 Ok(_) => self.pass(&head, body, &mut trail).await,
                 Err(refusal) => Err(refusal.clone()),
             };
-            let answer =
-                outcome.unwrap_or_else(|refusal| refusal.answer(&self.public_url, &mut trail));
+            let answer = outcome.unwrap_or_else(|refusal| {
+                self.limit_strangers(refusal, &mut trail).answer(&self.public_url, &mut trail)
+            });
             answer.into_response(trail)
         };
         if let Ok(Some(page)) = page {
@@ -57,22 +58,22 @@ impl Gateway {
     ) -> Result<Answer, Refusal> {
         let server = self.route(head, trail)?;
         let visit = self.authenticate(server, &head.headers, trail).await?;
-        self.limit(&visit, trail)?;
+        self.limit(&visit)?;
 
         let body = self.read(head, body, trail).await?;
         let request = body.as_ref().map(|body| parse(body, &head.headers, trail)).transpose()?;
-        let exchange = match (&request, &head.method) {
-            (Some(request), _) => Exchange::Send(request),
-            (None, &Method::GET) => Exchange::Listen,
-            (None, _) => Exchange::EndSession,
-        };
-        let ids = visit.open_ids(&head.headers, trail)?;
+        let exchange = exchange(request.as_ref(), &head.method);
+        let ids = with_capabilities(visit.open_ids(&head.headers, trail)?, request.as_ref());
 
-        let permit = self.decide(&visit, exchange).await?;
+        let permit = self.decide(&visit, exchange, ids, &mut trail.findings).await?;
+        let approved = self.settle(&visit, &permit, ids.capabilities, trail).await?;
         trail.permitted(&permit).await?;
 
-        let reply = self.forward(&visit, &permit, &head.headers, ids).await?;
-        self.filter(reply, visit.clone(), exchange)
+        let approved = approved.map(|call| (Arc::clone(&self.approvals), call));
+        let filter = Filter::new(&visit, &permit, ids.capabilities, approved);
+        let reply =
+            self.forward(&visit, &permit, &head.headers, ids, filter.needs_whole_reply()).await?;
+        self.filter(reply, filter, exchange, ids, trail)
     }
 
     fn route(&self, head: &Parts, trail: &mut Trail) -> Result<&Arc<Server>, Refusal> {
@@ -90,33 +91,52 @@ impl Gateway {
         headers: &HeaderMap,
         trail: &mut Trail,
     ) -> Result<Visit, Refusal> {
-        let outcome = match headers::bearer_credential(headers) {
-            Some(bearer) => self.auth.authenticate(bearer, &server.policy.name, trail.began).await,
+        let (auth, began) = (&self.base.auth, trail.began);
+        let (caller, result) = match headers::bearer_credential(headers) {
+            Some(credential) => match auth.authenticate(credential, began).await {
+                Ok(caller) => (caller, AuthResult::Ok),
+                Err(AuthError::Store(error)) => return Err(error.into()),
+                Err(AuthError::Refused(result, caller)) => {
+                    trail.caller = caller;
+                    return Err(Refusal::Unauthenticated(result));
+                }
+            },
+            // A bad credential is never taken for none.
             None if headers.contains_key(AUTHORIZATION) => {
-                Err(AuthError::Refused(AuthResult::Invalid, None))
+                return Err(Refusal::Unauthenticated(AuthResult::Invalid));
             }
-            None => Err(AuthError::Refused(AuthResult::Missing, None)),
+            None if server.policy.allows_anonymous() => {
+                (auth.anonymous(trail.origin.client_ip.into()), AuthResult::Missing)
+            }
+            None => return Err(Refusal::Unauthenticated(AuthResult::Missing)),
         };
-        match outcome {
-            Ok(caller) => {
-                (trail.auth_result, trail.caller) =
-                    (Some(AuthResult::Ok), Some(Arc::clone(&caller)));
-                Ok(Visit { server: Arc::clone(server), caller })
-            }
-            Err(AuthError::Refused(result, caller)) => {
-                (trail.auth_result, trail.caller) = (Some(result), caller);
-                // Only failures count, so a flood can't shut out an agent at the same address.
-                let address = Address::from(trail.origin.client_ip);
-                self.failures.take(&address, 1, trail.began).map_err(Refusal::TooManyFailures)?;
-                Err(Refusal::Unauthenticated(result))
-            }
-            Err(AuthError::Store(error)) => Err(Refusal::Unavailable(error.to_string())),
-        }
+        (trail.auth_result, trail.caller) = (Some(result), Some(Arc::clone(&caller)));
+        let standing = caller
+            .standing(&server.policy.name)
+            .ok_or(Refusal::Unauthenticated(AuthResult::BadAudience))?;
+        Ok(Visit { server: Arc::clone(server), standing: Arc::clone(standing), caller, began })
     }
 
-    fn limit(&self, visit: &Visit, trail: &Trail) -> Result<(), Refusal> {
-        self.log.check()?;
-        self.calls.take(visit.caller.grant.id.as_str(), 1, trail.began).map_err(Refusal::OverRate)
+    fn limit(&self, visit: &Visit) -> Result<(), Refusal> {
+        self.base.log.check()?;
+        self.calls.take(visit.caller.grant.id.as_str(), 1, visit.began).map_err(Refusal::OverRate)
+    }
+
+    /// Only refusals count, so a flood can't shut out an agent at the same address. Once an
+    /// address is told to wait, few of its lines are logged, or it could fill the disk.
+    fn limit_strangers(&self, refusal: Refusal, trail: &mut Trail) -> Refusal {
+        let address = Address::from(trail.origin.client_ip);
+        let wait = match &refusal {
+            Refusal::Unauthenticated(_) | Refusal::NoRoute | Refusal::ForeignOrigin => {
+                self.failures.take(&address, 1, trail.began).err()
+            }
+            Refusal::OverRate(wait) if trail.auth_result == Some(AuthResult::Missing) => {
+                Some(*wait)
+            }
+            _ => None,
+        };
+        trail.muted = wait.is_some() && self.flood_lines.take(&address, 1, trail.began).is_err();
+        wait.map_or(refusal, Refusal::TooManyFailures)
     }
 
     /// The body of a POST; `None` for a GET or a DELETE.
@@ -139,23 +159,41 @@ impl Gateway {
         }
     }
 
+    /// Asks the policy, and first the server, where the policy needs its word on a tool.
     async fn decide<'a>(
         &self,
         visit: &'a Visit,
         exchange: Exchange<'a>,
-    ) -> Result<Permit<'a>, Denial> {
-        let decision = decide(visit.authority(), exchange, visit);
-        // A tool that is new to us may be a read-only one. Ask the server, and decide again.
-        if let (Err(Denial::InsufficientScope { .. }), Exchange::Send(request)) =
-            (&decision, exchange)
-            && let Operation::Use(Item::Tool, tool) = &request.operation
-            && visit.server.policy.uses_annotations()
-            && !visit.server.catalog.knows(tool)
-        {
-            Box::pin(probe::refresh(&visit.server, Duration::ZERO, &self.clock)).await;
-            return decide(visit.authority(), exchange, visit);
+        ids: Ids<'_>,
+        findings: &mut Findings,
+    ) -> Result<Permit<'a>, Refusal> {
+        let (server, authority) = (&visit.server, visit.authority());
+        server.keep_fresh(visit.began);
+        let mut decision = decide(authority, exchange, visit, findings);
+        // More than once only if the server announces another change while we ask.
+        for _ in 0..3 {
+            let (Err(Denial::ToolUnknown), Exchange::Send(request)) = (&decision, exchange) else {
+                break;
+            };
+            let Operation::Use(_, tool) = &request.operation else { break };
+            Box::pin(server.look_up(tool)).await?;
+            *findings = Findings::default();
+            decision = decide(authority, exchange, visit, findings);
         }
-        decision
+        if decision.is_ok()
+            && matches!(exchange, Exchange::Send(request) if request.method() == "tools/list")
+        {
+            Box::pin(server.expect_list(&visit.viewer(ids.capabilities))).await;
+        }
+        decision.map_err(|denial| match denial {
+            Denial::InsufficientScope { .. } if authority.is_anonymous() => {
+                Refusal::Unauthenticated(AuthResult::Missing)
+            }
+            Denial::NoSuchTool if !server.catalog.has_listed() => {
+                UpstreamError::Failed("it hasn't listed its tools".into()).into()
+            }
+            denial => denial.into(),
+        })
     }
 
     /// Attaches the server's credential and sends. Dropping this future cancels the call.
@@ -165,9 +203,9 @@ impl Gateway {
         permit: &Permit<'_>,
         headers: &HeaderMap,
         ids: Ids<'_>,
+        whole: bool,
     ) -> Result<Reply, Refusal> {
-        let Visit { server, caller } = visit;
-        let whole = filter::needs_whole_reply(permit.exchange());
+        let Visit { server, caller, .. } = visit;
         let outbound =
             Outbound { permit, headers, ids, caller: Some(caller), timeout: server.timeout, whole };
         tokio::select! {
@@ -189,4 +227,20 @@ fn parse<'a>(
     let request = Request::read(message, &headers::mirrors(headers)?)?;
     trail.note_request(&request);
     Ok(request)
+}
+
+fn exchange<'a>(request: Option<&'a Request<'a>>, method: &Method) -> Exchange<'a> {
+    match (request, method) {
+        (Some(request), _) => Exchange::Send(request),
+        (None, &Method::GET) => Exchange::Listen,
+        (None, _) => Exchange::EndSession,
+    }
+}
+
+/// A legacy session remembers what its client declared. Any other request says so itself.
+fn with_capabilities<'a>(ids: Ids<'a>, request: Option<&Request<'_>>) -> Ids<'a> {
+    match request.filter(|request| request.era == Era::Modern || request.method() == "initialize") {
+        Some(request) => Ids { capabilities: request.capabilities(), ..ids },
+        None => ids,
+    }
 }

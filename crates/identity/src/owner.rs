@@ -19,6 +19,12 @@ impl Identity {
         }
     }
 
+    pub async fn is_admin(&self, user: &User) -> Result<bool, StoreError> {
+        let role =
+            users::role(&mut *self.store.connection().await?, users::DEFAULT_ORG, &user.id).await?;
+        Ok(matches!(role.as_deref(), Some("owner" | "admin")))
+    }
+
     /// The secret of a new link that creates the owner. It ends any earlier link.
     pub async fn open_setup(&self) -> Result<SecretString, StoreError> {
         let secret = random_secret();

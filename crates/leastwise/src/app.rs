@@ -7,7 +7,7 @@ use std::time::Duration;
 use leastwise_audit::{AuditLog, Events};
 use leastwise_base::config::FromSetting;
 use leastwise_base::{Clock, Digest, MINUTE, PublicUrl, random_secret};
-use leastwise_gateway::{Gateway, GatewayConfig};
+use leastwise_gateway::{Foundation, Gateway, GatewayConfig};
 use leastwise_identity::{Identity, IdentityError};
 use leastwise_oauth::AuthServer;
 use leastwise_policy::Policy;
@@ -47,12 +47,8 @@ pub struct App {
 }
 
 struct Parts {
-    store: Store,
-    log: Arc<AuditLog>,
-    events: Arc<Events>,
-    auth: Arc<AuthServer>,
+    base: Foundation,
     gateway: Arc<Gateway>,
-    clock: Clock,
 }
 
 impl App {
@@ -66,6 +62,7 @@ impl App {
             tokens,
             limits,
             servers,
+            approval_webhook,
             ..
         } = settings;
         let Bootstrap { master_key, owner, clock } = bootstrap;
@@ -85,7 +82,7 @@ impl App {
             None => Location::Sqlite(data_dir.database()?),
         })
         .await?;
-        let master_key = master_key.map_or_else(|| data_dir.master_key(), Ok)?;
+        let master_key = Arc::new(master_key.map_or_else(|| data_dir.master_key(), Ok)?);
         let log =
             Arc::new(AuditLog::open(&data_dir.audit_log()).context("can't open the audit log")?);
         let events = Arc::new(Events::new(store.clone(), log.clone(), clock.clone()));
@@ -107,19 +104,25 @@ impl App {
         let setup_link = set_up_owner(&identity, owner, &public_url).await?;
 
         let patience = *limits.idle_timeout;
-        let config =
-            GatewayConfig { public_url: public_url.clone(), allowed_origins, limits, servers };
-        let gateway = Arc::new(Gateway::new(config, auth.clone(), log.clone(), clock.clone()));
+        let config = GatewayConfig {
+            public_url: public_url.clone(),
+            allowed_origins,
+            limits,
+            servers,
+            approval_webhook,
+        };
+        let base = Foundation { store, master_key, log, events, auth, clock };
+        let gateway = Arc::new(Gateway::open(config, base.clone()).await?);
         let credential = format!("lw_op_{}", random_secret().expose_secret());
         let services = Services {
             public_url: public_url.clone(),
             policy: policy.clone(),
             identity,
-            auth: auth.clone(),
+            auth: base.auth.clone(),
             gateway: gateway.clone(),
-            store: store.clone(),
-            log: log.clone(),
-            clock: clock.clone(),
+            store: base.store.clone(),
+            log: base.log.clone(),
+            clock: base.clock.clone(),
             operator: Digest::of(&credential),
         };
         data_dir.publish(&Operator { url: local_url(address), credential })?;
@@ -128,9 +131,10 @@ impl App {
         let server =
             Server { gateway: gateway.clone(), web: Web::new(services, patience), patience };
         let server = tokio::spawn(server.run(listener, stop.clone()));
-        let parts = Arc::new(Parts { store, log, events, auth, gateway, clock });
+        let parts = Arc::new(Parts { base, gateway });
         let mut chores = JoinSet::new();
         chores.spawn(parts.clone().relay_events());
+        chores.spawn(parts.clone().save_pins());
         chores.spawn(parts.clone().tidy_regularly());
         Ok(Self {
             address,
@@ -155,12 +159,14 @@ impl App {
 
     /// Stops taking requests, lets calls in flight finish, and leaves nothing unwritten or running.
     pub async fn shut_down(mut self) {
-        let Parts { store, log, events, auth, gateway, .. } = &*self.parts;
+        let Parts { base: Foundation { store, log, events, auth, .. }, gateway } = &*self.parts;
         gateway.close_streams();
         self.stop.cancel();
         _ = self.server.await;
         self.chores.shutdown().await;
         gateway.stop_processes().await;
+        report(gateway.sweep().await);
+        report(gateway.save_pins().await);
         report(auth.save_last_use().await);
         report(events.relay().await);
         report(log.synced().await);
@@ -171,13 +177,13 @@ impl App {
 impl Parts {
     async fn relay_events(self: Arc<Self>) {
         loop {
-            match self.events.relay().await {
-                Ok(()) => self.events.committed().await,
-                failed => {
-                    report(failed);
-                    tokio::time::sleep(Duration::from_secs(5)).await;
-                }
-            }
+            rest(self.base.events.relay().await, self.base.events.committed()).await;
+        }
+    }
+
+    async fn save_pins(self: Arc<Self>) {
+        loop {
+            rest(self.gateway.save_pins().await, self.gateway.pins_changed()).await;
         }
     }
 
@@ -189,10 +195,17 @@ impl Parts {
     }
 
     async fn tidy(&self) {
-        self.gateway.sweep();
-        report(self.auth.save_last_use().await);
-        report(self.store.sweep(self.clock.now()).await);
+        report(self.gateway.sweep().await);
+        report(self.base.auth.save_last_use().await);
+        report(self.base.store.sweep(self.base.clock.now()).await);
     }
+}
+
+/// After a round of work, waits for more, or for the time to try again.
+async fn rest(outcome: Result<(), impl std::fmt::Display>, more_work: impl Future<Output = ()>) {
+    let failed = outcome.is_err();
+    report(outcome);
+    if failed { tokio::time::sleep(Duration::from_secs(5)).await } else { more_work.await }
 }
 
 fn report(outcome: Result<(), impl std::fmt::Display>) {

@@ -4,10 +4,13 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use indexmap::IndexMap;
-use leastwise_base::PublicUrl;
 use leastwise_base::config::{self, ConfigError, Place, Setting};
-use leastwise_gateway::{LimitsConfig, ServerConfig, ServerSettings};
+use leastwise_base::{PublicUrl, links};
+use leastwise_gateway::{LimitsConfig, ServerConfig, ServerSettings, WebhookConfig};
 use leastwise_oauth::TokensConfig;
+use leastwise_policy::{
+    CeilingsConfig, Listing, Mode, Pinning, Policy, RuleConfig, SharedSource, Surroundings,
+};
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -28,6 +31,12 @@ pub struct Config {
     pub tokens: TokensConfig,
     pub limits: LimitsConfig,
     pub servers: IndexMap<Setting<String>, ServerConfig>,
+    pub ceilings: CeilingsConfig,
+    pub rules: Vec<RuleConfig>,
+    pub mode: Setting<Mode>,
+    pub pinning: Setting<Pinning>,
+    pub list: Setting<Listing>,
+    pub approval_webhook: Option<WebhookConfig>,
 }
 
 /// The configuration, checked and compiled.
@@ -41,6 +50,7 @@ pub struct Settings {
     pub(crate) tokens: TokensConfig,
     pub(crate) limits: LimitsConfig,
     pub(crate) servers: Vec<ServerSettings>,
+    pub(crate) approval_webhook: Option<WebhookConfig>,
     /// The file that this came from.
     pub(crate) file: Option<PathBuf>,
 }
@@ -60,8 +70,30 @@ impl Config {
         self.check(file).map_err(|error| locate(file, &error))
     }
 
+    /// Just the policy, for which a server needs no `url` or `command`.
+    pub fn policy(&self, file: Option<&Path>) -> Result<Policy, ConfigError> {
+        let sources = self.servers.iter().map(|(name, server)| server.policy_source(name));
+        let (mode, pinning, list) = (&self.mode, *self.pinning, *self.list);
+        let shared =
+            SharedSource { ceilings: &self.ceilings, rules: &self.rules, mode, pinning, list };
+
+        let own_files = [Some(self.data_dir()?), file.map(Path::to_owned)].into_iter().flatten();
+        let own_files = own_files
+            .filter_map(|path| std::path::absolute(path).ok()?.into_os_string().into_string().ok());
+        let protected =
+            own_files.flat_map(|path| [links::resolve(&path), Some(path)]).flatten().collect();
+        let surroundings =
+            Surroundings { folder: folder_of(file), protected, resolve: links::resolve };
+        leastwise_policy::compile(&sources.collect::<Result<Vec<_>, _>>()?, &shared, &surroundings)
+    }
+
+    fn data_dir(&self) -> Result<PathBuf, ConfigError> {
+        self.data_dir.as_ref().map_or_else(default_data_dir, |path| Ok(path.value.clone()))
+    }
+
     fn check(self, file: Option<&Path>) -> Result<Settings, ConfigError> {
-        let listen = self.listen.unwrap_or_else(|| SocketAddr::from(([127, 0, 0, 1], 8700)).into());
+        let listen =
+            self.listen.clone().unwrap_or_else(|| SocketAddr::from(([127, 0, 0, 1], 8700)).into());
         if !listen.ip().is_loopback() && self.public_url.is_none() {
             let setting = if file.is_some() { "`public_url`" } else { "--public-url" };
             return Err(listen.error(format!(
@@ -83,13 +115,15 @@ impl Config {
         self.tokens.check()?;
         self.limits.check()?;
 
-        let folder = folder_of(file);
-        let servers = self.servers.iter().map(|(name, server)| server.compile(name, &folder));
+        let (policy, folder, data_dir) = (self.policy(file)?, folder_of(file), self.data_dir()?);
+        let servers = self.servers.iter().zip(policy.into_values());
+        let servers = servers.map(|((name, server), policy)| server.compile(name, policy, &folder));
         Ok(Settings {
             servers: servers.collect::<Result<_, _>>()?,
             public_url: self.public_url.map(|url| url.value),
             listen: listen.value,
-            data_dir: self.data_dir.map_or_else(default_data_dir, |path| Ok(path.value))?,
+            data_dir,
+            approval_webhook: self.approval_webhook,
             postgres: self.database.map(|url| url.value),
             allowed_origins: self
                 .allowed_origins
@@ -124,7 +158,7 @@ fn default_data_dir() -> Result<PathBuf, ConfigError> {
     Ok(folders.ok_or_else(unknown)?.data_dir().to_owned())
 }
 
-fn read<T: DeserializeOwned>(file: &Path) -> Result<T, Failure> {
+pub fn read<T: DeserializeOwned>(file: &Path) -> Result<T, Failure> {
     let bytes = std::fs::read(file)
         .map_err(|error| Failure::Config(format!("can't read {}: {error}", file.display())))?;
     config::parse(&bytes, &folder_of(Some(file))).map_err(|error| locate(Some(file), &error))
@@ -136,7 +170,7 @@ fn folder_of(file: Option<&Path>) -> PathBuf {
     folder.or_else(|| std::env::current_dir().ok()).unwrap_or_else(|| ".".into())
 }
 
-fn locate(file: Option<&Path>, error: &ConfigError) -> Failure {
+pub fn locate(file: Option<&Path>, error: &ConfigError) -> Failure {
     Failure::Config(match (file, error.place) {
         (Some(file), Place { line: line @ 1.., column }) => {
             format!("{}:{line}:{column}: {error}", file.display())

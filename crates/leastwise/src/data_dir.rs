@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::failure::{Context, Failure};
 
+pub const AUDIT_LOG: &str = "audit.jsonl";
 const MASTER_KEY: &str = "master.key";
 const OPERATOR: &str = "operator.json";
 
@@ -48,7 +49,7 @@ impl DataDir {
     }
 
     pub fn audit_log(&self) -> PathBuf {
-        self.path.join("audit.jsonl")
+        self.path.join(AUDIT_LOG)
     }
 
     /// The SQLite file, created here so that it and its journal are private from the start.

@@ -9,5 +9,8 @@ pub const HEADER_MISMATCH: i64 = -32020;
 pub const MISSING_CAPABILITY: i64 = -32021;
 pub const UNSUPPORTED_VERSION: i64 = -32022;
 
+/// In 2025-11-25: the user must visit a URL first.
+pub const URL_ELICITATION_REQUIRED: i64 = -32042;
+
 /// Our own refusal. JSON-RPC and MCP reserve all of -32768 to -32000.
 pub const DENIED: i64 = -31000;

@@ -1,12 +1,13 @@
 //! Looks into JSON one level at a time. A value is the slice of text that spells it.
 
-use std::borrow::Cow;
+use std::borrow::{Borrow, Cow};
 use std::fmt;
 
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use crate::Malformed;
+pub use crate::strict::check;
 
 /// The members of one JSON object, in their order.
 #[derive(Clone, Debug, Default)]
@@ -67,13 +68,41 @@ impl<'a> Object<'a> {
 
 /// The elements of `value`, if it is a list.
 pub fn elements(value: &str) -> Option<Vec<&str>> {
-    let elements: Vec<&RawValue> = serde_json::from_str(value).ok()?;
+    let elements: Vec<&RawValue> =
+        serde_json::from_str(value.starts_with('[').then_some(value)?).ok()?;
     Some(elements.into_iter().map(RawValue::get).collect())
 }
 
 /// The text of `value`, if it is a string.
 pub fn unquote(value: &str) -> Option<Cow<'_, str>> {
     serde_json::from_str(value).ok().map(|Text(text)| text)
+}
+
+/// The text of a string literal, with U+FFFD for a lone surrogate, which servers may send.
+pub fn unquote_lossy(literal: &str) -> Cow<'_, str> {
+    struct Lossy;
+    impl Visitor<'_> for Lossy {
+        type Value = String;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a string")
+        }
+
+        fn visit_bytes<E>(self, bytes: &[u8]) -> Result<String, E> {
+            Ok(String::from_utf8_lossy(bytes).into_owned())
+        }
+    }
+    let lossy = || serde_json::Deserializer::from_str(literal).deserialize_bytes(Lossy);
+    unquote(literal).unwrap_or_else(|| lossy().map_or(literal.into(), Cow::Owned))
+}
+
+/// The value at `path` in `text`, unless it is absent or null.
+pub fn find<'a>(text: &'a str, path: &[&str]) -> Result<Option<&'a str>, Malformed> {
+    let Some((key, rest)) = path.split_first() else { return Ok(Some(text)) };
+    match Object::parse(text)?.get(key)? {
+        None | Some("null") => Ok(None),
+        Some(value) => find(value, rest),
+    }
 }
 
 pub fn quote(text: &str) -> String {
@@ -103,8 +132,28 @@ pub fn replace(text: &str, path: &[&str], value: Option<&str>) -> Result<String,
     Ok(object(kept.chain(added)))
 }
 
+/// One spelling for all texts that mean the same: keys sorted, no white space, plain escapes.
+/// Numbers keep their digits, since parsers round them differently. `value` has passed [`check`].
+pub fn canonical(value: &str) -> String {
+    if let Ok(object) = Object::parse(value) {
+        let mut members: Vec<_> =
+            object.members().map(|(key, value)| (key, canonical(value))).collect();
+        members.sort_unstable();
+        return self::object(members.iter().map(|(key, value)| (*key, value.as_str())));
+    }
+    match elements(value) {
+        Some(elements) => list(elements.into_iter().map(canonical)),
+        None => unquote(value).map_or_else(|| value.trim().to_owned(), |text| quote(&text)),
+    }
+}
+
+/// Spells a list from already spelled values.
+pub fn list(elements: impl IntoIterator<Item = impl Borrow<str>>) -> String {
+    format!("[{}]", elements.into_iter().collect::<Vec<_>>().join(","))
+}
+
 /// Whether a parser that ignores case, or ends strings at NUL, could take `name` for `key`.
-fn resembles(name: &str, key: &str) -> bool {
+pub fn resembles(name: &str, key: &str) -> bool {
     // Through upper case, so that the long s and the dotless i meet their plain letters.
     fn fold(c: char) -> char {
         if c.is_ascii() {

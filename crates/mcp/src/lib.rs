@@ -2,6 +2,7 @@
 //!
 //! Nothing here does I/O, and nothing builds a JSON tree: values stay slices of the message.
 
+mod capabilities;
 pub mod code;
 pub mod json;
 mod message;
@@ -10,6 +11,7 @@ mod request;
 pub mod sse;
 mod strict;
 
+pub use capabilities::Capabilities;
 pub use message::{Id, Message, error_reply};
 pub use mirror::Mirrors;
 pub use request::{

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use crate::json::Object;
-use crate::{Malformed, Message, Mirrors};
+use crate::{Capabilities, Malformed, Message, Mirrors};
 
 pub const LEGACY_VERSION: &str = "2025-11-25";
 pub const MODERN_VERSION: &str = "2026-07-28";
@@ -79,6 +79,18 @@ impl<'a> Request<'a> {
         let request = Self { message, meta, era, operation };
         mirrors.check(&request, version.as_deref())?;
         Ok(request)
+    }
+
+    /// What the client declares in this very message. A legacy client does so only at `initialize`.
+    pub fn capabilities(&self) -> Capabilities {
+        let declared = match self.era {
+            Era::Legacy if self.method() == "initialize" => {
+                self.message.params.object("capabilities")
+            }
+            Era::Legacy => return Capabilities::default(),
+            Era::Modern => self.meta.object(CLIENT_CAPABILITIES),
+        };
+        Capabilities::of(&declared.unwrap_or_default())
     }
 
     /// The method; empty for a response.

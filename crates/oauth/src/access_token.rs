@@ -21,6 +21,9 @@ pub struct Claims {
     pub sub: String,
     pub client_id: String,
     pub scope: String,
+    /// Scopes that wait for an admin. The token gains them here once they are approved.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub pending_scope: String,
     pub iat: i64,
     pub exp: i64,
     pub jti: String,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use leastwise_audit::{Event, Origin};
 use leastwise_base::config::unknown;
 use leastwise_base::{Digest, random_id, random_secret};
-use leastwise_policy::{Access, ServerAccess};
+use leastwise_policy::{Access, Bounds};
 use leastwise_store::grants::{self, Grant};
 use leastwise_store::users::{DEFAULT_ORG, User};
 use leastwise_store::{Json, StoreError, Time};
@@ -22,6 +22,7 @@ pub struct NewKey<'a> {
     pub name: &'a str,
     pub server: &'a str,
     pub scopes: &'a [String],
+    pub bounds: &'a Bounds,
     pub lasts: Option<Duration>,
 }
 
@@ -45,14 +46,18 @@ impl AuthServer {
         let servers = self.policy.keys().map(String::as_str);
         let server = (self.policy.get(new.server))
             .ok_or_else(|| invalid(unknown("server", new.server, servers)))?;
-        if let Some(scope) = new.scopes.iter().find(|scope| server.scope(scope).is_none()) {
-            return Err(invalid(unknown("scope", scope, server.scope_names())));
-        }
-        let scopes = server.scope_names().map(str::to_owned).filter(|s| new.scopes.contains(s));
-        let access = ServerAccess { scopes: scopes.collect() };
-        if access.scopes.is_empty() {
-            return Err(invalid("a key needs at least one scope".into()));
-        }
+        let scopes: Vec<_> = new.scopes.iter().map(String::as_str).collect();
+        let mut access = self
+            .ceiling(server, new.user, None)
+            .await?
+            .grant(&scopes, new.bounds)
+            .map_err(invalid)?;
+        // Only an admin can make a key, so it needs no second one's approval.
+        let approved = server
+            .scopes
+            .iter()
+            .filter(|scope| scope.admin_approval && server.may_await_admin(&access));
+        access.admin = approved.map(|scope| (scope.name.clone(), true)).collect();
 
         let (secret, now) = (random_secret(), self.clock.now());
         let secret = secret.expose_secret();
@@ -70,8 +75,12 @@ impl AuthServer {
         };
         let mut transaction = self.store.begin().await?;
         grants::insert(&mut transaction, &grant).await?;
-        let event =
-            Event::KeyCreated { name: &grant.name, upstream: new.server, scopes: &access.scopes };
+        let event = Event::KeyCreated {
+            name: &grant.name,
+            upstream: new.server,
+            scopes: &access.scopes,
+            bounds: &access.bounds,
+        };
         let actor = actor(&mut transaction, &grant).await?;
         self.events.record(&mut transaction, &event, Some(origin), &actor).await?;
         self.events.commit(transaction).await?;

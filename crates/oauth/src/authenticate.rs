@@ -1,34 +1,44 @@
 //! From a bearer credential to the grant behind it. A warm credential costs one hash and one lookup.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use leastwise_audit::{Actor, AuthResult};
-use leastwise_base::{Digest, MINUTE, Timestamp};
-use leastwise_policy::{Access, ServerAccess};
+use leastwise_base::{Address, Digest, MINUTE, Timestamp, is_id};
+use leastwise_policy::{Access, Authority, Ceiling, ServerAccess, Subject};
 use leastwise_store::StoreError;
 use leastwise_store::grants::{self, Grant};
 use moka::sync::Cache;
 use tokio_util::sync::CancellationToken;
 
-use crate::grants::{actor, is_id};
+use crate::grants::actor;
 use crate::liveness::Liveness;
+use crate::subject::subject_of;
 use crate::{AuthServer, api_keys};
 
-/// Whoever holds one genuine credential.
+/// Whoever holds one genuine credential, or calls from one address with none.
 pub struct Caller {
     pub grant: Grant,
     pub actor: Actor,
-    /// The grant's access, cut to what this credential carries.
-    access: Access,
+    /// By server: just those that the credential is for.
+    standings: BTreeMap<String, Arc<Standing>>,
     token_expires_at: Option<Timestamp>,
     liveness: Arc<Liveness>,
+    /// Of the liveness, from before the store was read.
+    version: u64,
+}
+
+/// What a caller has at one server.
+pub struct Standing {
+    /// What the credential says.
+    pub access: ServerAccess,
+    /// What that comes to today.
+    pub authority: Authority,
 }
 
 impl Caller {
-    /// What the credential carries for `server`: nothing, if it is for another.
-    pub fn access(&self, server: &str) -> &ServerAccess {
-        static NOTHING: ServerAccess = ServerAccess::NOTHING;
-        self.access.get(server).unwrap_or(&NOTHING)
+    pub fn standing(&self, server: &str) -> Option<&Arc<Standing>> {
+        self.standings.get(server)
     }
 
     /// Cancelled at the moment that the grant is revoked.
@@ -41,16 +51,13 @@ impl Caller {
         [&self.grant.id].into_iter().chain(self.grant.predecessors.iter()).map(String::as_str)
     }
 
-    fn standing(&self, server: &str, now: Timestamp) -> AuthResult {
-        if self.revoked().is_cancelled() {
-            AuthResult::Revoked
-        } else if self.grant.has_expired(now) || self.token_expires_at.is_some_and(|end| end <= now)
-        {
-            AuthResult::Expired
-        } else if !self.access.contains_key(server) {
-            AuthResult::BadAudience
-        } else {
-            AuthResult::Ok
+    fn check(&self, now: Timestamp) -> Result<(), AuthResult> {
+        let expired =
+            self.grant.has_expired(now) || self.token_expires_at.is_some_and(|end| end <= now);
+        match (self.revoked().is_cancelled(), expired) {
+            (true, _) => Err(AuthResult::Revoked),
+            (_, true) => Err(AuthResult::Expired),
+            _ => Ok(()),
         }
     }
 }
@@ -83,24 +90,47 @@ impl AuthServer {
     pub async fn authenticate(
         &self,
         credential: &str,
-        server: &str,
         now: Timestamp,
     ) -> Result<Arc<Caller>, AuthError> {
         let digest = Digest::of(credential);
         let caller = match self.callers.0.get(&digest) {
-            Some(caller) => caller,
-            None => {
+            Some(caller) if caller.version == caller.liveness.version() => caller,
+            _ => {
                 // Boxed, so that the warm path doesn't carry the cold one's state.
                 let caller = Arc::new(Box::pin(self.verify(credential)).await?);
                 self.callers.0.insert(digest, Arc::clone(&caller));
                 caller
             }
         };
-        match caller.standing(server, now) {
-            AuthResult::Ok => caller.liveness.note_use(now),
-            refusal => return Err(AuthError::Refused(refusal, Some(caller))),
+        match caller.check(now) {
+            Ok(()) => caller.liveness.note_use(now),
+            Err(refusal) => return Err(AuthError::Refused(refusal, Some(caller))),
         }
         Ok(caller)
+    }
+
+    /// The implicit grant of an address, for the scopes that are marked `anonymous`.
+    pub fn anonymous(&self, address: Address) -> Arc<Caller> {
+        // No header can hold a line break, so no credential has this digest.
+        self.callers.0.get_with(Digest::of(format!("\n{address}")), || {
+            let grant = Grant {
+                id: format!("anonymous:{address}"),
+                user_id: "anonymous".into(),
+                ..Grant::default()
+            };
+            let open = self.policy.values().filter(|server| server.allows_anonymous());
+            let access =
+                open.map(|server| (server.name.clone(), ServerAccess::default())).collect();
+            let liveness = self.liveness.watch(&grant.id);
+            Arc::new(Caller {
+                actor: Actor { grant_id: Some(grant.id.clone()), ..Actor::default() },
+                standings: self.standings(&access, &Subject::default(), None),
+                token_expires_at: None,
+                version: liveness.version(),
+                liveness,
+                grant,
+            })
+        })
     }
 
     async fn verify(&self, credential: &str) -> Result<Caller, AuthError> {
@@ -112,7 +142,7 @@ impl AuthServer {
 
     async fn verify_key(&self, key: &str) -> Result<Caller, AuthError> {
         let (id, secret) = key.split_once('.').filter(|(id, _)| is_id(id)).ok_or(INVALID)?;
-        let caller = self.load(id).await?;
+        let caller = self.load(id, None).await?;
         match &caller.grant.secret_hash {
             Some(hash) if Digest::of(secret).matches(hash) => Ok(caller),
             _ => Err(INVALID),
@@ -125,23 +155,49 @@ impl AuthServer {
         if claims.iss != self.issuer.as_str() {
             return Err(AuthError::Refused(AuthResult::BadIssuer, None));
         }
-        let mut caller = self.load(&claims.grant_id).await?;
+        let scopes = [&claims.scope, &claims.pending_scope]
+            .into_iter()
+            .flat_map(|scopes| scopes.split_whitespace());
+        let scopes: Vec<_> = scopes.map(str::to_owned).collect();
+        let mut caller = self.load(&claims.grant_id, Some(&scopes)).await?;
         caller.token_expires_at = Some(claims.exp.saturating_mul(1000).into());
-        caller.access.retain(|server, access| {
-            access.scopes.retain(|held| claims.scope.split(' ').any(|scope| scope == held));
-            claims.aud == self.issuer.endpoint(server)
-        });
+        caller.standings.retain(|server, _| claims.aud == self.issuer.endpoint(server));
         Ok(caller)
     }
 
-    async fn load(&self, grant_id: &str) -> Result<Caller, AuthError> {
+    async fn load(
+        &self,
+        grant_id: &str,
+        token_scopes: Option<&[String]>,
+    ) -> Result<Caller, AuthError> {
         let liveness = self.liveness.watch(grant_id);
+        let version = liveness.version();
         let mut db = self.store.connection().await?;
         let grant = grants::find(&mut db, grant_id).await?.ok_or(INVALID)?;
         if grant.revoked_at.is_some() {
             liveness.revoked.cancel();
         }
-        let (actor, access) = (actor(&mut db, &grant).await?, grant.access.0.clone());
-        Ok(Caller { grant, actor, access, token_expires_at: None, liveness })
+        let standings =
+            self.standings(&grant.access, &subject_of(&mut db, &grant).await?, token_scopes);
+        let actor = actor(&mut db, &grant).await?;
+        Ok(Caller { grant, actor, standings, token_expires_at: None, liveness, version })
+    }
+
+    fn standings(
+        &self,
+        access: &Access,
+        subject: &Subject,
+        token_scopes: Option<&[String]>,
+    ) -> BTreeMap<String, Arc<Standing>> {
+        let standing = |(server, access): (&String, &ServerAccess)| {
+            let mut authority =
+                Authority::new(Ceiling::new(self.policy.get(server)?, subject.clone()), access);
+            let mut access = access.clone();
+            if let Some(scopes) = token_scopes {
+                (authority, access.scopes) = (authority.narrowed_to(scopes), scopes.to_vec());
+            }
+            Some((server.clone(), Arc::new(Standing { access, authority })))
+        };
+        access.iter().filter_map(standing).collect()
     }
 }

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use leastwise_policy::ServerPolicy;
+use leastwise_policy::{Bounds, ServerPolicy};
 use leastwise_store::StoreError;
 use leastwise_store::clients::{self, Client};
 use url::Url;
 
 use crate::ErrorCode::*;
-use crate::{AuthServer, Destination, OAuthError, Params, redirect_uri};
+use crate::{AuthServer, Destination, OAuthError, Params, authorization_details, redirect_uri};
 
 /// A request that is fit to show to a user.
 pub struct AuthorizationRequest {
@@ -17,11 +17,18 @@ pub struct AuthorizationRequest {
     pub server: Option<Arc<ServerPolicy>>,
     /// The server's scopes that were asked for, or else its defaults.
     pub scopes: Vec<String>,
+    /// The bounds that the client proposes.
+    pub bounds: Bounds,
     pub(crate) challenge: String,
     pub(crate) callback: Callback,
 }
 
 impl AuthorizationRequest {
+    /// The client, as the policy sees it.
+    pub fn policy_client(&self) -> leastwise_policy::Client {
+        leastwise_policy::Client { id: self.client.id.clone(), name: self.client.name.clone() }
+    }
+
     pub fn destination(&self) -> Destination {
         Destination::of(&self.callback.url)
     }
@@ -84,13 +91,15 @@ impl AuthServer {
 
         let checked = pkce_challenge(params).and_then(|challenge| {
             let (server, scopes) = self.server_and_scopes(params)?;
-            Ok((challenge, server, scopes))
+            let bounds =
+                server.as_ref().map(|server| authorization_details::proposed(params, server));
+            Ok((challenge, server, scopes, bounds.transpose()?.unwrap_or_default()))
         });
         // RFC 9700 §4.11.2: anyone can register, so an error must not make us an open redirector.
         let vetted = client.approved_at.is_some() || callback.url.scheme() == "http";
         match checked {
-            Ok((challenge, server, scopes)) => {
-                Ok(AuthorizationRequest { client, server, scopes, challenge, callback })
+            Ok((challenge, server, scopes, bounds)) => {
+                Ok(AuthorizationRequest { client, server, scopes, bounds, challenge, callback })
             }
             Err(error) if vetted => Err(AuthorizeError::Redirect(callback.with_error(&error))),
             Err(error) => Err(AuthorizeError::Show(error)),

@@ -72,7 +72,12 @@ impl AuthServer {
         if codes::insert(&mut transaction, &stored).await? {
             clients::mark_approved(&mut transaction, &client.id, now).await?;
             let (upstream, scopes) = (&server.name, &access.scopes);
-            let event = Event::GrantCreated { upstream, scopes, expires_at: now + lasts };
+            let event = Event::GrantCreated {
+                upstream,
+                scopes,
+                bounds: &access.bounds,
+                expires_at: now + lasts,
+            };
             let actor = actor(&mut transaction, &grant).await?;
             self.events.record(&mut transaction, &event, Some(origin), &actor).await?;
             self.events.commit(transaction).await?;

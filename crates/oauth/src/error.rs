@@ -2,7 +2,7 @@ use std::borrow::Cow;
 
 use leastwise_store::StoreError;
 
-/// The `error` values of RFC 6749 §4.1.2.1 and §5.2, RFC 7591 §3.2.2 and RFC 8707 §2.
+/// The `error` values of RFC 6749 §4.1.2.1 and §5.2, RFC 7591 §3.2.2, RFC 8707 §2 and RFC 9396 §5.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ErrorCode {
     InvalidRequest,
@@ -10,6 +10,7 @@ pub enum ErrorCode {
     InvalidGrant,
     InvalidScope,
     InvalidTarget,
+    InvalidAuthorizationDetails,
     InvalidRedirectUri,
     InvalidClientMetadata,
     UnsupportedGrantType,
@@ -25,6 +26,7 @@ impl ErrorCode {
             Self::InvalidClient => "invalid_client",
             Self::InvalidGrant => "invalid_grant",
             Self::InvalidScope => "invalid_scope",
+            Self::InvalidAuthorizationDetails => "invalid_authorization_details",
             Self::InvalidTarget => "invalid_target",
             Self::InvalidRedirectUri => "invalid_redirect_uri",
             Self::InvalidClientMetadata => "invalid_client_metadata",

@@ -1,6 +1,7 @@
 //! Listing grants and taking them back.
 
 use leastwise_audit::{Actor, Event, Origin};
+use leastwise_base::is_id;
 use leastwise_store::grants::{self, Grant};
 use leastwise_store::{Connection, StoreError, Transaction, users};
 
@@ -101,15 +102,10 @@ impl AuthServer {
     }
 }
 
-/// Whether outside text has the form of a grant's id, and so is worth a look in the store.
-pub(crate) fn is_id(text: &str) -> bool {
-    text.len() == 24 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
-}
-
 /// How the audit log names a grant.
-pub(crate) async fn actor(db: &mut Connection, grant: &Grant) -> Result<Actor, StoreError> {
+pub async fn actor(db: &mut Connection, grant: &Grant) -> Result<Actor, StoreError> {
     Ok(Actor {
-        user: users::find(db, &grant.user_id).await?.map(|user| user.email),
+        user: Some(users::get(db, &grant.user_id).await?.email),
         user_id: Some(grant.user_id.clone()),
         org: Some(grant.org_id.clone()),
         grant_id: Some(grant.id.clone()),

@@ -3,6 +3,7 @@
 mod access_token;
 mod api_keys;
 mod authenticate;
+mod authorization_details;
 mod authorize;
 mod client_auth;
 mod code;
@@ -18,6 +19,8 @@ mod refresh;
 mod register;
 mod resource;
 mod revoke;
+mod scope_requests;
+mod subject;
 mod token;
 
 use std::sync::Arc;
@@ -29,14 +32,15 @@ use leastwise_store::{MasterKey, Store, StoreError, sealed_keys};
 use secrecy::ExposeSecret;
 
 pub use api_keys::{KeyError, NewKey};
-pub use authenticate::{AuthError, Caller};
+pub use authenticate::{AuthError, Caller, Standing};
 pub use authorize::{AuthorizationRequest, AuthorizeError};
 pub use config::TokensConfig;
 pub use consent::Consent;
 pub use error::{ErrorCode, OAuthError};
-pub use grants::Revocation;
+pub use grants::{Revocation, actor as grant_actor};
 pub use params::Params;
 pub use redirect_uri::Destination;
+pub use scope_requests::ScopeRequest;
 
 use crate::access_token::SigningKey;
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::mem;
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use leastwise_base::Timestamp;
@@ -13,6 +13,8 @@ use tokio_util::sync::CancellationToken;
 pub struct Liveness {
     grant_id: String,
     pub revoked: CancellationToken,
+    /// Goes up when the grant, or what it depends on, changes. Older copies must be read again.
+    version: AtomicU64,
     /// The second in which a use was last noted.
     noted: AtomicI64,
     registry: Arc<Registry>,
@@ -34,6 +36,7 @@ impl Registry {
             let liveness = Arc::new(Liveness {
                 grant_id: grant_id.to_owned(),
                 revoked: CancellationToken::new(),
+                version: AtomicU64::new(0),
                 noted: AtomicI64::new(0),
                 registry: Arc::clone(self),
             });
@@ -43,10 +46,19 @@ impl Registry {
     }
 
     pub fn revoke(&self, grant_id: &str) {
-        let liveness = self.watched.lock().get(grant_id).and_then(Weak::upgrade);
-        if let Some(liveness) = liveness {
+        if let Some(liveness) = self.find(grant_id) {
             liveness.revoked.cancel();
         }
+    }
+
+    pub fn change(&self, grant_id: &str) {
+        if let Some(liveness) = self.find(grant_id) {
+            liveness.version.fetch_add(1, Ordering::SeqCst);
+        }
+    }
+
+    fn find(&self, grant_id: &str) -> Option<Arc<Liveness>> {
+        self.watched.lock().get(grant_id).and_then(Weak::upgrade)
     }
 
     pub fn take_uses(&self) -> BTreeMap<String, Timestamp> {
@@ -55,6 +67,10 @@ impl Registry {
 }
 
 impl Liveness {
+    pub fn version(&self) -> u64 {
+        self.version.load(Ordering::SeqCst)
+    }
+
     pub fn note_use(&self, now: Timestamp) {
         if self.noted.swap(now.seconds(), Ordering::Relaxed) != now.seconds() {
             self.registry.uses.lock().insert(self.grant_id.clone(), now);

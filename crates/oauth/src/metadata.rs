@@ -23,6 +23,7 @@ impl AuthServer {
             "grant_types_supported": GRANT_TYPES,
             "token_endpoint_auth_methods_supported": AUTH_METHODS,
             "revocation_endpoint_auth_methods_supported": AUTH_METHODS,
+            "authorization_details_types_supported": [crate::authorization_details::TYPE],
             "code_challenge_methods_supported": ["S256"],
             "authorization_response_iss_parameter_supported": true,
         })

@@ -36,6 +36,13 @@ impl Params {
         self.0.iter().filter(move |(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 
+    /// The parameters whose names start with `prefix`, without it.
+    pub fn with_prefix<'a>(&'a self, prefix: &'a str) -> impl Iterator<Item = (&'a str, &'a str)> {
+        self.0
+            .iter()
+            .filter_map(move |(name, value)| Some((name.strip_prefix(prefix)?, value.as_str())))
+    }
+
     /// The scopes asked for.
     pub(crate) fn scopes(&self) -> Result<Vec<&str>, OAuthError> {
         let scopes = self.optional("scope")?.unwrap_or_default().split_whitespace();

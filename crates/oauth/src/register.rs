@@ -1,7 +1,7 @@
 //! Dynamic client registration (RFC 7591).
 
 use leastwise_audit::{Actor, Event, Origin};
-use leastwise_base::{Digest, random_id, random_secret};
+use leastwise_base::{Digest, is_invisible, random_id, random_secret};
 use leastwise_store::clients::{self, Client};
 use leastwise_store::{Json, Time};
 use secrecy::ExposeSecret;
@@ -95,11 +95,7 @@ pub(crate) fn client_actor(client: &Client) -> Actor {
 
 /// A name on one line, without the invisible characters that could reorder the text around it.
 pub(crate) fn display_name(name: &str) -> Option<String> {
-    let invisible = |c: &char| {
-        c.is_control()
-            || matches!(c, '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}')
-    };
     let words = name.split_whitespace().collect::<Vec<_>>().join(" ");
-    let name: String = words.chars().filter(|c| !invisible(c)).take(LONGEST_NAME).collect();
+    let name: String = words.chars().filter(|c| !is_invisible(*c)).take(LONGEST_NAME).collect();
     Some(name).filter(|name| !name.trim().is_empty())
 }

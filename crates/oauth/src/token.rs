@@ -1,7 +1,10 @@
 //! The token endpoint (RFC 6749 §3.2), and what its flows share.
 
+use std::sync::Arc;
+
 use leastwise_audit::{Event, Origin};
 use leastwise_base::random_id;
+use leastwise_policy::{Authority, Ceiling, ServerAccess, ServerPolicy};
 use leastwise_store::Transaction;
 use leastwise_store::grants::Grant;
 use serde_json::{Value, json};
@@ -9,7 +12,8 @@ use serde_json::{Value, json};
 use crate::ErrorCode::{InvalidScope, InvalidTarget, UnsupportedGrantType};
 use crate::access_token::Claims;
 use crate::grants::actor;
-use crate::{AuthServer, OAuthError, Params};
+use crate::subject::subject_of;
+use crate::{AuthServer, OAuthError, Params, authorization_details};
 
 pub const GRANT_TYPES: [&str; 2] = ["authorization_code", "refresh_token"];
 
@@ -44,7 +48,11 @@ impl AuthServer {
         mut transaction: Transaction,
         Issue { grant, params, requested, origin }: Issue<'_>,
     ) -> Result<Value, OAuthError> {
-        let (server, scopes) = self.server_and_scopes_of(grant, params)?;
+        let (server, access) = self.server_of(grant, params)?;
+        let subject = subject_of(&mut transaction, grant).await?;
+        let authority = Authority::new(Ceiling::new(server, subject), access);
+        let (scopes, pending) = scopes_of(&authority, access, params)?;
+        let server = server.name.as_str();
         let now = self.clock.now();
         let expires_at = now + *self.config.access_ttl;
         let expires_at = grant.expires_at.map_or(expires_at, |end| end.0.min(expires_at));
@@ -54,6 +62,7 @@ impl AuthServer {
             sub: grant.user_id.clone(),
             client_id: grant.client_id.clone().unwrap_or_default(),
             scope: scopes.join(" "),
+            pending_scope: pending.join(" "),
             iat: now.seconds(),
             exp: expires_at.seconds(),
             jti: random_id(),
@@ -71,43 +80,55 @@ impl AuthServer {
         self.events.record(&mut transaction, &event, Some(origin), &actor).await?;
         self.events.commit(transaction).await?;
 
-        Ok(json!({
+        let mut tokens = json!({
             "access_token": self.signing_key.sign(&claims),
             "token_type": "Bearer",
             "expires_in": claims.exp - claims.iat,
             "refresh_token": self.refresh_token(&grant.id, grant.generation),
             "scope": claims.scope,
-        }))
+        });
+        if !access.bounds.is_empty() {
+            tokens["authorization_details"] = authorization_details::granted(&access.bounds);
+        }
+        Ok(tokens)
     }
 
-    /// Worked out afresh for each token: what was granted, is still configured, and is asked for.
-    fn server_and_scopes_of<'a>(
+    fn server_of<'a>(
         &self,
         grant: &'a Grant,
         params: &Params,
-    ) -> Result<(&'a str, Vec<String>), OAuthError> {
+    ) -> Result<(&Arc<ServerPolicy>, &'a ServerAccess), OAuthError> {
         let granted = match self.named_server(params)? {
             Some(server) => grant.access.get_key_value(&server.name),
             None => grant.access.first_key_value(),
         };
         let (server, access) =
             granted.ok_or_else(|| InvalidTarget.hint("that resource was not approved"))?;
-
-        let configured = self.policy.get(server).into_iter().flat_map(|policy| {
-            policy.scope_names().filter(|scope| access.scopes.iter().any(|held| held == scope))
-        });
-        let mut scopes: Vec<String> = configured.map(str::to_owned).collect();
-        if scopes.is_empty() {
-            return Err(OAuthError::invalid_grant("none of the grant's scopes is configured now"));
-        }
-        // RFC 6749 §6: a refresh may ask for less. With a code, the user's choice stands.
-        let asked = params.scopes()?;
-        if params.required("grant_type")? == "refresh_token" && !asked.is_empty() {
-            scopes.retain(|scope| asked.contains(&scope.as_str()));
-        }
-        if scopes.is_empty() {
-            return Err(InvalidScope.hint("none of those scopes was approved"));
-        }
-        Ok((server, scopes))
+        let gone = || OAuthError::invalid_grant("the grant's server is no longer configured");
+        Ok((self.policy.get(server).ok_or_else(gone)?, access))
     }
+}
+
+/// A token's scopes, and those that wait for an admin. They are worked out afresh for each token:
+/// what was granted, is under today's ceiling, and is asked for.
+fn scopes_of(
+    authority: &Authority,
+    access: &ServerAccess,
+    params: &Params,
+) -> Result<(Vec<String>, Vec<String>), OAuthError> {
+    let mut scopes = authority.token_scopes(access);
+    let mut pending: Vec<_> = authority.awaiting().map(|scope| scope.name.clone()).collect();
+    if scopes.is_empty() && pending.is_empty() {
+        return Err(OAuthError::invalid_grant("none of the grant's scopes is allowed now"));
+    }
+    // RFC 6749 §6: a refresh may ask for less. With a code, the user's choice stands.
+    let asked = params.scopes()?;
+    if params.required("grant_type")? == "refresh_token" && !asked.is_empty() {
+        scopes.retain(|scope| asked.contains(&scope.as_str()));
+        pending.retain(|scope| asked.contains(&scope.as_str()));
+    }
+    if scopes.is_empty() && pending.is_empty() {
+        return Err(InvalidScope.hint("none of those scopes was approved"));
+    }
+    Ok((scopes, pending))
 }

@@ -1,30 +1,153 @@
-use crate::scope::ScopeSet;
-use crate::{Denial, Scope, ServerPolicy, Target};
+use std::sync::Arc;
 
-/// What one grant may do on one server, as of now.
-#[derive(Clone, Copy, Debug)]
-pub struct Authority<'a> {
-    pub(crate) policy: &'a ServerPolicy,
-    pub(crate) scopes: ScopeSet,
+use leastwise_mcp::Item;
+
+use crate::bound::{Bound, Limit, Reach};
+use crate::scope::ScopeSet;
+use crate::{
+    Ceiling, Denial, Listing, Mode, Pinning, Scope, ServerAccess, ServerPolicy, ToolFacts,
+};
+
+/// What one grant may do on one server: the grant ∩ today's ceiling.
+#[derive(Clone, Debug)]
+pub struct Authority {
+    /// Its `limits` also hold those that the user chose.
+    pub(crate) ceiling: Ceiling,
+    pub(crate) held: ScopeSet,
+    /// Granted by the user, and waiting for an admin.
+    awaiting: ScopeSet,
+    /// Granted by the user, and refused by an admin.
+    refused: ScopeSet,
 }
 
-impl<'a> Authority<'a> {
-    /// Whether lists and notifications may show `target`.
-    pub fn shows(&self, target: Target<'_>) -> bool {
-        self.policy.least_covering(self.scopes, target).is_some()
+impl Authority {
+    pub fn new(mut ceiling: Ceiling, access: &ServerAccess) -> Self {
+        let policy = Arc::clone(&ceiling.policy);
+        let mut granted = policy.named(&access.scopes);
+        for (key, values) in &access.bounds {
+            match policy.chosen_limit(key, values) {
+                Some(limit) => ceiling.limits.push(Arc::new(limit)),
+                // The bound is gone from the configuration. To ignore it would widen the grant.
+                None => granted = 0,
+            }
+        }
+        granted = (granted | policy.set_of(|scope| scope.anonymous)) & ceiling.scopes;
+        let answered = |answer| {
+            granted
+                & policy.set_of(|scope| {
+                    scope.admin_approval && access.admin.get(&scope.name).copied() == answer
+                })
+        };
+        let (awaiting, refused) = (answered(None), answered(Some(false)));
+        Self { ceiling, held: granted & !awaiting & !refused, awaiting, refused }
     }
 
-    /// The scope under which `target` may be used.
-    pub(crate) fn scope_for(&self, target: Target<'_>) -> Result<&'a Scope, Denial> {
-        if let Some(scope) = self.policy.least_covering(self.scopes, target) {
-            return Ok(scope);
-        }
-        Err(match self.policy.least_covering(ScopeSet::MAX, target) {
-            Some(needed) => Denial::InsufficientScope {
-                held: self.policy.scopes_in(self.scopes).map(|held| held.name.clone()).collect(),
+    pub fn policy(&self) -> &ServerPolicy {
+        &self.ceiling.policy
+    }
+
+    /// Cut to what a token with these scopes carries.
+    pub fn narrowed_to(mut self, scopes: &[String]) -> Self {
+        self.held &= self.policy().named(scopes) | self.policy().set_of(|scope| scope.anonymous);
+        self
+    }
+
+    /// The scopes that a token for `access` names today. Where one that was ticked is out of
+    /// reach, those that it implies stand in for it.
+    pub fn token_scopes(&self, access: &ServerAccess) -> Vec<String> {
+        let policy = self.policy();
+        let ticked = self.held & policy.set_of(|scope| access.scopes.contains(&scope.name));
+        let stand_ins = self.held & policy.named(&access.scopes) & !policy.closure(ticked);
+        policy.scopes_in(ticked | stand_ins).map(|scope| scope.name.clone()).collect()
+    }
+
+    /// The scopes that wait for an admin.
+    pub fn awaiting(&self) -> impl Iterator<Item = &Scope> {
+        self.policy().scopes_in(self.awaiting)
+    }
+
+    pub fn is_anonymous(&self) -> bool {
+        self.ceiling.subject.user.is_none()
+    }
+
+    /// Whether denials are only logged. Never for a stranger: authentication still applies.
+    pub fn is_observed(&self) -> bool {
+        *self.policy().mode == Mode::Observe && !self.is_anonymous()
+    }
+
+    /// Whether a list may show a tool.
+    pub fn shows_tool(&self, tool: &ToolFacts) -> bool {
+        let usable = |scope| {
+            let mut bounds = self.policy().bounds.iter().zip(&tool.profile.reach);
+            !bounds.any(|(bound, reach)| *reach == Reach::Withheld && self.is_limited(bound, scope))
+        };
+        let mut scopes = self.policy().scopes_in(self.listed() & tool.profile.scopes);
+        self.is_observed() || !self.holds_back(tool) && scopes.any(usable)
+    }
+
+    /// Whether a list may show a prompt or a resource template.
+    pub fn shows(&self, item: Item, name: &str) -> bool {
+        self.is_observed() || self.listed() & self.policy().covering(item, name, false) != 0
+    }
+
+    /// Whether a list or a notification may name a resource.
+    pub fn shows_resource(&self, uri: &str) -> bool {
+        let policy = self.policy();
+        let within = |scope| {
+            policy.bounds.iter().all(|bound| {
+                bound.in_uri(uri).is_none_or(|named| {
+                    bound.check(&named, self.limits(bound, scope), false, true).is_ok()
+                })
+            })
+        };
+        self.is_observed()
+            || policy
+                .scopes_in(self.listed() & policy.covering(Item::Resource, uri, false))
+                .any(within)
+    }
+
+    pub(crate) fn holds_back(&self, tool: &ToolFacts) -> bool {
+        tool.changed && self.policy().pinning == Pinning::Enforce
+    }
+
+    /// Every limit on `bound` under `scope`. A value must pass them all.
+    pub(crate) fn limits(
+        &self,
+        bound: &Bound,
+        scope: &Scope,
+    ) -> impl Iterator<Item = &Limit> + Clone {
+        self.ceiling.limits_on(bound, scope.bit)
+    }
+
+    pub(crate) fn is_limited(&self, bound: &Bound, scope: &Scope) -> bool {
+        bound.required || self.limits(bound, scope).next().is_some()
+    }
+
+    /// Why none of the scopes in `covering` is held.
+    pub(crate) fn lacks(&self, item: Item, covering: ScopeSet) -> Denial {
+        let (policy, least) =
+            (self.policy(), |set| self.policy().least_first(covering & set).next());
+        // Signing in may lift a ceiling.
+        let grantable =
+            if self.is_anonymous() { ScopeSet::MAX } else { self.ceiling.scopes & !self.refused };
+        match (least(self.awaiting), least(grantable), least(self.refused), least(ScopeSet::MAX)) {
+            (Some(scope), ..) => Denial::AwaitingAdmin(scope.name.clone()),
+            (_, Some(needed), ..) => Denial::InsufficientScope {
+                held: policy.scopes_in(self.held).map(|held| held.name.clone()).collect(),
                 needed: needed.name.clone(),
             },
-            None => Denial::NotInScope(target.item),
-        })
+            (.., Some(scope), _) => Denial::RefusedByAdmin(scope.name.clone()),
+            (.., Some(scope)) => {
+                Denial::OverCeiling(scope.name.clone(), self.ceiling.place_of_cut(scope))
+            }
+            _ => Denial::NotInScope(item),
+        }
+    }
+
+    fn listed(&self) -> ScopeSet {
+        match self.policy().listing {
+            Listing::Granted => self.held,
+            Listing::Grantable => self.ceiling.scopes & !self.refused,
+        }
     }
 }

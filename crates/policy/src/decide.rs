@@ -1,8 +1,14 @@
 use std::borrow::Cow;
 
-use leastwise_mcp::{Item, Operation, Request, json};
+use leastwise_mcp::{Item, Message, Operation, Request, json};
 
-use crate::{Authority, Denial, Risk, Scope, Target, roots};
+use crate::{
+    Arguments, Authority, Call, Denial, Findings, ReplyRules, Risk, Ruling, ToolFacts, judge,
+    roots, rule,
+};
+
+/// The key under which we ask a modern client to open an approval's link. Its answer is for us.
+pub const APPROVAL_INPUT: &str = "leastwise_approval";
 
 /// What a client asks of the transport.
 #[derive(Clone, Copy, Debug)]
@@ -17,8 +23,8 @@ pub enum Exchange<'a> {
 
 /// What the decision needs to know beyond the request and the policy.
 pub trait Facts {
-    /// Whether the server marks `tool` with `readOnlyHint`.
-    fn is_read_only(&self, tool: &str) -> bool;
+    /// `None` if the server hasn't been asked about this name.
+    fn tool(&self, name: &str) -> Option<ToolFacts>;
 
     fn owns_task(&self, id: &str) -> bool;
 
@@ -32,7 +38,8 @@ pub trait Facts {
 pub struct Permit<'a> {
     exchange: Exchange<'a>,
     body: Cow<'a, str>,
-    scope: Option<&'a Scope>,
+    ruling: Ruling<'a>,
+    redacted: bool,
 }
 
 impl<'a> Permit<'a> {
@@ -44,53 +51,95 @@ impl<'a> Permit<'a> {
         &self.body
     }
 
-    /// The scope that allows it, where it needs one.
-    pub fn scope(&self) -> Option<&'a Scope> {
-        self.scope
+    /// Its conditions: an approval, a rate or a number of calls, to be met before it is used.
+    pub fn ruling(&self) -> &Ruling<'a> {
+        &self.ruling
     }
 
     pub fn is_high_risk(&self) -> bool {
-        self.scope.is_some_and(|scope| scope.risk == Risk::High)
+        self.ruling.scope.is_some_and(|scope| scope.risk == Risk::High)
+    }
+
+    /// If so, headers that mirror arguments would still hold what was taken out.
+    pub fn is_redacted(&self) -> bool {
+        self.redacted
+    }
+
+    /// Whether it makes the server do something, and so counts towards `max_calls`.
+    pub fn is_call(&self) -> bool {
+        matches!(self.exchange, Exchange::Send(request) if crate::judge::CALLS.contains(&request.method()))
+    }
+
+    /// The rules for what comes back.
+    pub fn reply_rules(&self, authority: &Authority) -> ReplyRules {
+        ReplyRules::new(authority, self.exchange, &self.ruling)
     }
 }
 
 pub fn decide<'a>(
-    authority: Authority<'a>,
+    authority: &'a Authority,
     exchange: Exchange<'a>,
     facts: &impl Facts,
+    findings: &mut Findings,
 ) -> Result<Permit<'a>, Denial> {
     let Exchange::Send(request) = exchange else {
-        return Ok(Permit { exchange, body: Cow::Borrowed(""), scope: None });
+        let ruling = judge(authority, call("", None, None), findings)?;
+        return Ok(Permit { exchange, body: Cow::Borrowed(""), ruling, redacted: false });
     };
-    let scope = check_operation(authority, &request.operation, facts)?;
-    let body = roots::withhold(request)?;
+    let ruling = judge_request(authority, request, facts, findings)?;
+
+    let body = roots::cut(authority, request)?;
     let body = restore_request_state(request, body, facts)?;
-    Ok(Permit { exchange, body, scope })
+    let body = drop_approval_answer(request, body)?;
+    let body = rule::redact_request(request, body, &ruling, findings)?;
+    if findings.redacted {
+        // Two keys may have become one.
+        Message::from_client(body.as_bytes())?;
+    }
+    Ok(Permit { exchange, body, ruling, redacted: findings.redacted })
 }
 
-fn check_operation<'a>(
-    authority: Authority<'a>,
-    operation: &Operation<'_>,
+fn judge_request<'a>(
+    authority: &'a Authority,
+    request: &Request<'_>,
     facts: &impl Facts,
-) -> Result<Option<&'a Scope>, Denial> {
-    let scope_for = |item, name: &str| {
-        let hinted = item == Item::Tool && authority.policy.uses_annotations();
-        authority.scope_for(Target { item, name, read_only: hinted && facts.is_read_only(name) })
-    };
+    findings: &mut Findings,
+) -> Result<Ruling<'a>, Denial> {
+    let method = request.method();
     let owned = |id: &str| if facts.owns_task(id) { Ok(()) } else { Err(Denial::NotFound("task")) };
-
-    match operation {
-        // A list is open to every grant; its reply is cut to what the grant may use.
-        Operation::Protocol | Operation::List | Operation::Response => Ok(None),
-        Operation::Use(item, name) => scope_for(*item, name).map(Some),
-        Operation::Listen { resources, tasks } => {
-            resources.iter().try_for_each(|uri| scope_for(Item::Resource, uri).map(drop))?;
-            tasks.iter().try_for_each(|id| owned(id)).map(|()| None)
+    match &request.operation {
+        Operation::Use(item, name) => {
+            let tool = if *item == Item::Tool { facts.tool(name) } else { None };
+            let mut call = call(method, Some((*item, name)), tool.as_ref());
+            match request.message.params.get("arguments")? {
+                None | Some("null") => {}
+                Some(arguments) => call.arguments = Arguments::Sent(arguments),
+            }
+            return judge(authority, call, findings);
         }
-        Operation::Task(id) => owned(id).map(|()| None),
-        Operation::RootsChanged => Err(Denial::RootsWithheld),
-        Operation::Unknown => Err(Denial::UnknownMethod),
+        Operation::Listen { resources, tasks } => {
+            for uri in resources {
+                judge(authority, call(method, Some((Item::Resource, uri)), None), findings)?;
+            }
+            tasks.iter().try_for_each(|id| owned(id))?;
+        }
+        Operation::Task(id) => owned(id)?,
+        Operation::RootsChanged if !roots::are_passed(authority) => {
+            return Err(Denial::RootsWithheld);
+        }
+        Operation::Unknown => return Err(Denial::UnknownMethod),
+        // A list is open to every grant; its reply is cut to what the grant may use.
+        Operation::Protocol | Operation::List | Operation::Response | Operation::RootsChanged => {}
     }
+    judge(authority, call(method, None, None), findings)
+}
+
+fn call<'a>(
+    method: &'a str,
+    target: Option<(Item, &'a str)>,
+    tool: Option<&'a ToolFacts>,
+) -> Call<'a> {
+    Call { method, target, tool, arguments: Arguments::Sent("{}") }
 }
 
 fn restore_request_state<'a>(
@@ -101,4 +150,17 @@ fn restore_request_state<'a>(
     let Some(state) = request.message.params.string("requestState")? else { return Ok(body) };
     let state = facts.open_request_state(&state).ok_or(Denial::NotFound("requestState"))?;
     Ok(json::replace(&body, &["params", "requestState"], Some(&json::quote(state)))?.into())
+}
+
+fn drop_approval_answer<'a>(
+    request: &Request<'a>,
+    body: Cow<'a, str>,
+) -> Result<Cow<'a, str>, Denial> {
+    let answers = request.message.params.object("inputResponses")?;
+    let path = ["params", "inputResponses", APPROVAL_INPUT];
+    Ok(match (answers.get(APPROVAL_INPUT)?, answers.members().count()) {
+        (None, _) => body,
+        (Some(_), 1) => json::replace(&body, &path[..2], None)?.into(),
+        (Some(_), _) => json::replace(&body, &path, None)?.into(),
+    })
 }

@@ -1,17 +1,38 @@
-//! What a grant may do, and the decision on each request. Pure: no I/O and no clock.
+//! What a grant may do, and the decision on each request. Start reading at `decide.rs`.
+//!
+//! Pure: no clock and no I/O. What it must know of the world comes in as [`Facts`], or as the
+//! function that resolves links.
 
 mod access;
 mod authority;
+mod bound;
+mod ceiling;
+mod choice;
+mod compile;
 mod decide;
 mod denial;
+mod judge;
 mod patterns;
+mod preset;
 mod roots;
+mod rule;
 mod scope;
 mod server;
+mod subject;
+mod tool;
 
-pub use access::{Access, ServerAccess};
+pub use access::{Access, Bounds, ServerAccess};
 pub use authority::Authority;
-pub use decide::{Exchange, Facts, Permit, decide};
-pub use denial::Denial;
+pub use bound::{Bound, Bounded, BoundsConfig, Kind, Named};
+pub use ceiling::{Ceiling, CeilingsConfig};
+pub use choice::BoundOffer;
+pub use compile::{ServerSource, SharedSource, Surroundings, compile};
+pub use decide::{APPROVAL_INPUT, Exchange, Facts, Permit, decide};
+pub use denial::{Breach, Denial};
+pub use judge::{Arguments, Call, Findings, Ruling, judge};
+pub use preset::Preset;
+pub use rule::{Act, Effect, ReplyRules, Reviewed, Rule, RuleConfig};
 pub use scope::{OPENID_SCOPES, Risk, Scope, ScopeConfig, ScopesConfig};
-pub use server::{Policy, ServerPolicy, Target};
+pub use server::{Listing, Mode, Pinning, Policy, ServerPolicy};
+pub use subject::{Client, Subject, Who};
+pub use tool::{Approval, Definition, Profile, ToolFacts, ToolsConfig};

@@ -1,5 +1,5 @@
 use globset::{GlobBuilder, GlobSet};
-use leastwise_base::config::{ConfigError, Place, Setting};
+use leastwise_base::config::{ConfigError, List, Place, Setting};
 
 /// Glob patterns over names and URIs. `*` matches any text, slashes included.
 #[derive(Debug, Default)]
@@ -24,8 +24,9 @@ impl Patterns {
         })
     }
 
-    pub fn everything() -> Self {
-        Self { written: vec!["*".to_owned().into()], set: GlobSet::empty(), everything: true }
+    /// With no list, nothing matches.
+    pub fn optional(written: Option<&List<String>>) -> Result<Self, ConfigError> {
+        Self::compile(written.map_or(&[], |list| list))
     }
 
     pub fn matches(&self, name: &str) -> bool {
@@ -40,12 +41,31 @@ impl Patterns {
         self.everything || self.set.is_match(&uri[..end]) && !is_disguised(uri)
     }
 
-    pub fn written(&self) -> impl Iterator<Item = &str> {
-        self.written.iter().map(|pattern| pattern.as_str())
+    pub fn written(&self) -> &[Setting<String>] {
+        &self.written
+    }
+
+    /// The place of the first pattern that matches `name`.
+    pub fn place_of(&self, name: &str) -> Option<Place> {
+        let first = self.set.matches(name).first().copied().or(self.everything.then_some(0))?;
+        Some(self.written[first].place)
+    }
+
+    /// The patterns that match none of `names`.
+    pub fn unused<'a>(
+        &'a self,
+        names: &[&str],
+    ) -> impl Iterator<Item = &'a Setting<String>> + use<'a> {
+        let mut used = vec![false; self.written.len()];
+        names.iter().flat_map(|name| self.set.matches(name)).for_each(|index| used[index] = true);
+        let unused =
+            self.written.iter().zip(used).filter(|(pattern, used)| !used && pattern.value != "*");
+        unused.map(|(pattern, _)| pattern)
     }
 }
 
-fn is_disguised(uri: &str) -> bool {
+/// Whether decoding could take `uri` somewhere other than it seems to lead.
+pub fn is_disguised(uri: &str) -> bool {
     let decoded = percent_encoding::percent_decode_str(uri).decode_utf8_lossy();
     let encoded_twice = percent_encoding::percent_decode_str(&decoded).count() != decoded.len();
     let climbs = decoded.split(['/', '\\', '?', '#', ';']).any(|part| part.trim() == "..");

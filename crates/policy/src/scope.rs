@@ -1,10 +1,13 @@
+use std::num::NonZeroU32;
+
 use indexmap::IndexMap;
-use leastwise_base::config::{ConfigError, FromSetting, Setting, unknown};
+use leastwise_base::config::{ConfigError, FromSetting, List, Place, Setting, choose, unknown};
 use leastwise_mcp::Item;
 use serde::Deserialize;
 
-use crate::Target;
+use crate::bound::LimitsConfig;
 use crate::patterns::Patterns;
+use crate::{Approval, Who};
 
 /// A server's scopes as bits, by their position in the configuration.
 pub(crate) type ScopeSet = u128;
@@ -14,15 +17,38 @@ pub const OPENID_SCOPES: [&str; 4] = ["offline_access", "openid", "email", "prof
 
 pub type ScopesConfig = IndexMap<Setting<String>, ScopeConfig>;
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ScopeConfig {
     description: Option<Setting<String>>,
-    tools: Vec<Setting<String>>,
-    resources: Vec<Setting<String>>,
-    prompts: Vec<Setting<String>>,
-    implies: Vec<Setting<String>>,
-    risk: Setting<Risk>,
+    tools: Option<List<String>>,
+    read_only: Option<Setting<bool>>,
+    resources: Option<List<String>>,
+    prompts: Option<List<String>>,
+    implies: Option<List<String>>,
+    risk: Option<Setting<Risk>>,
+    approval: Setting<Approval>,
+    max_calls: Option<Setting<NonZeroU32>>,
+    who: Option<List<Who>>,
+    admin_approval: Setting<bool>,
+    anonymous: Setting<bool>,
+    pub(crate) bounds: LimitsConfig,
+}
+
+impl ScopeConfig {
+    /// Takes from a preset's scope whatever this one doesn't say.
+    pub(crate) fn over(self, preset: Self) -> Self {
+        Self {
+            description: self.description.or(preset.description),
+            tools: self.tools.or(preset.tools),
+            read_only: self.read_only.or(preset.read_only),
+            resources: self.resources.or(preset.resources),
+            prompts: self.prompts.or(preset.prompts),
+            implies: self.implies.or(preset.implies),
+            risk: self.risk.or(preset.risk),
+            ..self
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,70 +61,59 @@ pub enum Risk {
 
 impl FromSetting for Risk {
     fn from_setting(text: &str) -> Result<Self, String> {
-        match text {
-            "low" => Ok(Self::Low),
-            "high" => Ok(Self::High),
-            _ => Err("expected low or high".into()),
-        }
+        choose(text, &[("low", Self::Low), ("high", Self::High)])
     }
 }
 
 /// A named set of one server's tools, resources and prompts.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Scope {
     pub name: String,
+    pub place: Place,
     pub description: String,
     pub risk: Risk,
-    tools: Patterns,
+    pub approval: Setting<Approval>,
+    pub max_calls: Option<Setting<NonZeroU32>>,
+    pub admin_approval: bool,
+    pub anonymous: bool,
+    pub(crate) who: Option<List<Who>>,
+    pub(crate) tools: Patterns,
     /// Covers just those of `tools` that the server marks `readOnlyHint`.
     pub(crate) read_only: bool,
     resources: Patterns,
     prompts: Patterns,
+    pub(crate) bit: ScopeSet,
     /// This scope and all that it implies, directly or not.
     pub(crate) closure: ScopeSet,
 }
 
 impl Scope {
-    /// Whether this scope itself, leaving aside those that it implies, covers `target`.
-    pub fn covers(&self, target: Target<'_>) -> bool {
-        match target.item {
-            Item::Tool => (target.read_only || !self.read_only) && self.tools.matches(target.name),
-            Item::Resource => self.resources.matches_uri(target.name),
-            Item::Prompt => self.prompts.matches(target.name),
+    /// Whether this scope itself, leaving aside those that it implies, covers an item.
+    pub(crate) fn covers(&self, item: Item, name: &str, read_only: bool) -> bool {
+        match item {
+            Item::Tool => (read_only || !self.read_only) && self.tools.matches(name),
+            Item::Resource => self.resources.matches_uri(name),
+            Item::Prompt => self.prompts.matches(name),
         }
     }
 
     /// The patterns for one kind of item, as the operator wrote them.
-    pub fn patterns(&self, item: Item) -> impl Iterator<Item = &str> {
+    pub fn patterns(&self, item: Item) -> &[Setting<String>] {
+        self.compiled(item).written()
+    }
+
+    /// Where the configuration puts an item into this scope.
+    pub fn place_of(&self, item: Item, name: &str) -> Place {
+        self.compiled(item).place_of(name).unwrap_or(self.place)
+    }
+
+    fn compiled(&self, item: Item) -> &Patterns {
         match item {
-            Item::Tool => self.tools.written(),
-            Item::Resource => self.resources.written(),
-            Item::Prompt => self.prompts.written(),
+            Item::Tool => &self.tools,
+            Item::Resource => &self.resources,
+            Item::Prompt => &self.prompts,
         }
     }
-}
-
-/// The two scopes of a server that has none configured.
-pub(crate) fn derive(server: &str) -> Vec<Scope> {
-    let read = Scope {
-        name: format!("{server}:read"),
-        description: "Read, with its read-only tools".to_owned(),
-        risk: Risk::Low,
-        tools: Patterns::everything(),
-        read_only: true,
-        resources: Patterns::everything(),
-        prompts: Patterns::everything(),
-        closure: 0b01,
-    };
-    let write = Scope {
-        name: format!("{server}:write"),
-        description: "Make changes, with any tool".to_owned(),
-        risk: Risk::High,
-        tools: Patterns::everything(),
-        closure: 0b11,
-        ..Scope::default()
-    };
-    vec![read, write]
 }
 
 pub(crate) fn compile(config: &ScopesConfig) -> Result<Vec<Scope>, ConfigError> {
@@ -108,32 +123,52 @@ pub(crate) fn compile(config: &ScopesConfig) -> Result<Vec<Scope>, ConfigError> 
     let mut closures = vec![0; config.len()];
     let scope = |(index, (name, scope)): (usize, (&Setting<String>, &ScopeConfig))| {
         check_name(name)?;
-        let lists = [&scope.tools, &scope.resources, &scope.prompts, &scope.implies];
-        if lists.iter().all(|list| list.is_empty()) {
-            return Err(
-                name.error("this scope covers nothing; give it tools, resources or prompts")
-            );
-        }
+        check_sense(name, scope)?;
         Ok(Scope {
             name: name.value.clone(),
+            place: name.place,
             description: scope.description.as_ref().unwrap_or(name).value.clone(),
-            risk: *scope.risk,
-            tools: Patterns::compile(&scope.tools)?,
-            read_only: false,
-            resources: Patterns::compile(&scope.resources)?,
-            prompts: Patterns::compile(&scope.prompts)?,
+            risk: scope.risk.as_deref().copied().unwrap_or_default(),
+            approval: scope.approval.clone(),
+            max_calls: scope.max_calls.clone(),
+            admin_approval: *scope.admin_approval,
+            anonymous: *scope.anonymous,
+            who: scope.who.clone(),
+            tools: Patterns::optional(scope.tools.as_ref())?,
+            read_only: scope.read_only.as_deref() == Some(&true),
+            resources: Patterns::optional(scope.resources.as_ref())?,
+            prompts: Patterns::optional(scope.prompts.as_ref())?,
+            bit: 1 << index,
             closure: closure(config, index, 0, &mut closures)?,
         })
     };
     let mut scopes = config.iter().enumerate().map(scope).collect::<Result<Vec<_>, _>>()?;
 
     // A scope is as risky as anything that it implies, or consent would hide the risk.
-    let high = |(_, scope): &(usize, &Scope)| scope.risk == Risk::High;
-    let risky: ScopeSet = scopes.iter().enumerate().filter(high).map(|(bit, _)| 1 << bit).sum();
+    let risky: ScopeSet =
+        scopes.iter().filter(|scope| scope.risk == Risk::High).map(|scope| scope.bit).sum();
     for scope in scopes.iter_mut().filter(|scope| scope.closure & risky != 0) {
         scope.risk = Risk::High;
     }
     Ok(scopes)
+}
+
+fn check_sense(name: &Setting<String>, scope: &ScopeConfig) -> Result<(), ConfigError> {
+    if [&scope.tools, &scope.resources, &scope.prompts, &scope.implies]
+        .iter()
+        .all(|list| list.is_none())
+    {
+        return Err(name.error("this scope covers nothing; give it tools, resources or prompts"));
+    }
+    let needs_a_user = *scope.approval != Approval::Never
+        || *scope.admin_approval
+        || scope.max_calls.is_some()
+        || scope.who.is_some();
+    if *scope.anonymous && needs_a_user {
+        let others = "approval, admin_approval, max_calls or who";
+        return Err(scope.anonymous.error(format!("an anonymous scope can't have {others}")));
+    }
+    Ok(())
 }
 
 /// RFC 6749 §3.3, less `*`, which clients send as a wildcard.
@@ -159,7 +194,7 @@ fn closure(
 ) -> Result<ScopeSet, ConfigError> {
     if known[index] == 0 {
         let (mut set, path) = (1 << index, path | 1 << index);
-        for implied in &config[index].implies {
+        for implied in config[index].implies.iter().flat_map(|list| list.iter()) {
             let next = config.get_index_of(implied).ok_or_else(|| {
                 implied.error(unknown("scope", implied, config.keys().map(|name| name.as_str())))
             })?;

@@ -1,52 +1,84 @@
 use std::sync::Arc;
 
 use indexmap::IndexMap;
-use leastwise_base::config::{ConfigError, Setting};
+use leastwise_base::config::{ConfigError, FromSetting, Setting, choose};
 use leastwise_mcp::Item;
 
-use crate::scope::{self, ScopeSet};
-use crate::{Authority, Risk, Scope, ScopesConfig, ServerAccess};
+use crate::bound::LimitRule;
+use crate::ceiling::CeilingRule;
+use crate::patterns::Patterns;
+use crate::scope::ScopeSet;
+use crate::{Approval, Bound, Definition, Preset, Risk, Rule, Scope, ServerAccess};
 
 /// Every server's policy, by name, in the order of the configuration.
 pub type Policy = IndexMap<String, Arc<ServerPolicy>>;
 
-/// One tool, resource or prompt.
-#[derive(Clone, Copy, Debug)]
-pub struct Target<'a> {
-    pub item: Item,
-    pub name: &'a str,
-    /// Whether the server marks this tool `readOnlyHint`.
-    pub read_only: bool,
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Mode {
+    #[default]
+    Enforce,
+    /// What would be denied is logged, and passes.
+    Observe,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Pinning {
+    #[default]
+    Enforce,
+    /// A change is logged, and passes.
+    Warn,
+}
+
+/// What lists show.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Listing {
+    #[default]
+    Granted,
+    /// Also what a step-up would unlock.
+    Grantable,
+}
+
+impl FromSetting for Mode {
+    fn from_setting(text: &str) -> Result<Self, String> {
+        choose(text, &[("enforce", Self::Enforce), ("observe", Self::Observe)])
+    }
+}
+
+impl FromSetting for Pinning {
+    fn from_setting(text: &str) -> Result<Self, String> {
+        choose(text, &[("enforce", Self::Enforce), ("warn", Self::Warn)])
+    }
+}
+
+impl FromSetting for Listing {
+    fn from_setting(text: &str) -> Result<Self, String> {
+        choose(text, &[("granted", Self::Granted), ("grantable", Self::Grantable)])
+    }
 }
 
 /// The compiled policy of one server.
 #[derive(Debug)]
 pub struct ServerPolicy {
     pub name: String,
+    pub preset: Option<Setting<Preset>>,
+    pub mode: Setting<Mode>,
+    pub pinning: Pinning,
     pub scopes: Vec<Scope>,
+    pub bounds: Vec<Bound>,
+    pub rules: Vec<Arc<Rule>>,
+    /// The positions of the rules that name no tool.
+    pub(crate) general_rules: Vec<usize>,
+    /// The positions of the scopes, the least first: the order in which they are tried.
+    pub(crate) least_first: Vec<usize>,
+    pub(crate) listing: Listing,
+    pub(crate) roots: Option<bool>,
+    pub(crate) limits: Vec<LimitRule>,
+    pub(crate) ceilings: Vec<CeilingRule>,
+    pub(crate) tool_approvals: Vec<(Patterns, Setting<Approval>)>,
+    pub(crate) destructive_approval: Setting<Approval>,
 }
 
 impl ServerPolicy {
-    pub fn compile(
-        name: &Setting<String>,
-        scopes: Option<&ScopesConfig>,
-    ) -> Result<Self, ConfigError> {
-        let scopes = match scopes {
-            None => scope::derive(name),
-            Some(scopes) if scopes.is_empty() => {
-                return Err(name.error("`scopes` is empty; leave it out for read and write scopes"));
-            }
-            Some(scopes) => scope::compile(scopes)?,
-        };
-        Ok(Self { name: name.value.clone(), scopes })
-    }
-
-    /// What `access` amounts to today. A scope that is no longer configured counts for nothing.
-    pub fn authority<'a>(&'a self, access: &ServerAccess) -> Authority<'a> {
-        let held = self.scopes.iter().filter(|scope| access.scopes.contains(&scope.name));
-        Authority { policy: self, scopes: held.fold(0, |set, scope| set | scope.closure) }
-    }
-
     pub fn scope(&self, name: &str) -> Option<&Scope> {
         self.scopes.iter().find(|scope| scope.name == name)
     }
@@ -56,29 +88,85 @@ impl ServerPolicy {
     }
 
     /// The other scopes that come with `scope`.
-    pub fn implied_by<'a>(&'a self, scope: &'a Scope) -> impl Iterator<Item = &'a Scope> {
-        self.scopes_in(scope.closure).filter(|other| other.name != scope.name)
+    pub fn implied_by<'a>(&'a self, scope: &Scope) -> impl Iterator<Item = &'a Scope> + use<'a> {
+        self.scopes_in(scope.closure & !scope.bit)
     }
 
     /// What a client should ask for first: the low-risk scopes that build on no other.
     pub fn default_scopes(&self) -> Vec<&str> {
-        let basic = |scope: &&Scope| scope.risk == Risk::Low && scope.closure.count_ones() == 1;
+        let basic = |scope: &&Scope| scope.risk == Risk::Low && scope.closure == scope.bit;
         self.scopes.iter().filter(basic).map(|scope| scope.name.as_str()).collect()
     }
 
-    /// Whether any decision depends on which tools the server marks `readOnlyHint`.
-    pub fn uses_annotations(&self) -> bool {
-        self.scopes.iter().any(|scope| scope.read_only)
+    pub fn allows_anonymous(&self) -> bool {
+        self.scopes.iter().any(|scope| scope.anonymous)
+    }
+
+    /// Whether `access` has a scope that needs an admin's answer and hasn't had one.
+    pub fn may_await_admin(&self, access: &ServerAccess) -> bool {
+        let unanswered =
+            |scope: &Scope| scope.admin_approval && !access.admin.contains_key(&scope.name);
+        self.scopes_in(self.named(&access.scopes)).any(unanswered)
+    }
+
+    /// Whether a decision can depend on more about a user than their name.
+    pub fn uses_memberships(&self) -> bool {
+        let scopes = self.scopes.iter().map(|scope| &scope.who);
+        let ceilings = self.ceilings.iter().map(|ceiling| &ceiling.who);
+        let mut lists =
+            scopes.chain(ceilings).chain(self.rules.iter().map(|rule| &rule.who)).flatten();
+        lists.any(|list| list.iter().any(|who| !who.follows_from_name()))
+    }
+
+    /// What is probably a mistake, now that the server's tools are known.
+    pub fn warnings(&self, tools: &[&Definition]) -> Vec<ConfigError> {
+        let names: Vec<_> = tools.iter().map(|tool| tool.name.as_str()).collect();
+        let in_scopes = self.scopes.iter().map(|scope| &scope.tools);
+        let in_rules =
+            self.rules.iter().filter(|rule| rule.names_one_server).flat_map(|rule| &rule.tools);
+        let in_bounds = self.bounds.iter().flat_map(Bound::tool_patterns);
+        let patterns = in_scopes
+            .chain(in_rules)
+            .chain(in_bounds)
+            .chain(self.tool_approvals.iter().map(|(tools, _)| tools));
+        let unused = patterns.flat_map(|patterns| patterns.unused(&names));
+        let unused = unused.map(|pattern| {
+            pattern.error(format!("`{}` matches no tool of {}", **pattern, self.name))
+        });
+
+        let absent = self.bounds.iter().flat_map(|bound| bound.arguments_unknown_to(tools));
+        let absent = absent.map(|name| {
+            name.error(format!("no tool of {} has the argument `{}`", self.name, name.value))
+        });
+        // A preset covers several versions of its server.
+        let preset = self.preset.as_ref().map(|preset| preset.place);
+        unused.chain(absent).filter(|warning| Some(warning.place) != preset).collect()
     }
 
     pub(crate) fn scopes_in(&self, set: ScopeSet) -> impl Iterator<Item = &Scope> {
-        let scopes = self.scopes.iter().enumerate();
-        scopes.filter(move |(bit, _)| set & 1 << bit != 0).map(|(_, scope)| scope)
+        self.scopes.iter().filter(move |scope| set & scope.bit != 0)
     }
 
-    /// The least scope among `set` that covers `target`.
-    pub(crate) fn least_covering(&self, set: ScopeSet, target: Target<'_>) -> Option<&Scope> {
-        let covering = self.scopes_in(set).filter(|scope| scope.covers(target));
-        covering.min_by_key(|scope| (scope.risk, scope.closure.count_ones()))
+    pub(crate) fn least_first(&self, set: ScopeSet) -> impl Iterator<Item = &Scope> {
+        let scopes = self.least_first.iter().map(|position| &self.scopes[*position]);
+        scopes.filter(move |scope| set & scope.bit != 0)
+    }
+
+    pub(crate) fn set_of(&self, wanted: impl Fn(&Scope) -> bool) -> ScopeSet {
+        self.scopes.iter().filter(|scope| wanted(scope)).map(|scope| scope.bit).sum()
+    }
+
+    /// The scopes called `names`, with all that they imply.
+    pub(crate) fn named(&self, names: &[String]) -> ScopeSet {
+        self.closure(self.set_of(|scope| names.contains(&scope.name)))
+    }
+
+    /// `set`, with all that it implies.
+    pub(crate) fn closure(&self, set: ScopeSet) -> ScopeSet {
+        self.scopes_in(set).fold(0, |all, scope| all | scope.closure)
+    }
+
+    pub(crate) fn covering(&self, item: Item, name: &str, read_only: bool) -> ScopeSet {
+        self.set_of(|scope| scope.covers(item, name, read_only))
     }
 }

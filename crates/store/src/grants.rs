@@ -93,6 +93,21 @@ pub async fn live_of_user(
     Ok(query.bind(user_id).bind(Time(now)).fetch_all(db).await?)
 }
 
+/// Every grant and key that still works, the newest first.
+pub async fn live(db: &mut Connection, now: Timestamp) -> Result<Vec<Grant>> {
+    let query = sqlx::query_as(
+        "SELECT * FROM grants WHERE revoked_at IS NULL AND (expires_at IS NULL OR expires_at > $1)
+         ORDER BY created_at DESC",
+    );
+    Ok(query.bind(Time(now)).fetch_all(db).await?)
+}
+
+pub async fn save_access(db: &mut Connection, grant: &Grant) -> Result<()> {
+    let query = sqlx::query("UPDATE grants SET access = $2 WHERE id = $1");
+    query.bind(&grant.id).bind(&grant.access).execute(db).await?;
+    Ok(())
+}
+
 /// Every API key that still works, the newest first.
 pub async fn live_keys(db: &mut Connection, now: Timestamp) -> Result<Vec<Grant>> {
     let query = sqlx::query_as(

@@ -3,7 +3,9 @@
 //! A module per table holds plain functions over a [`Connection`], so that a caller can put
 //! several of them into one [`Transaction`].
 
+pub mod approvals;
 pub mod browser_sessions;
+pub mod call_counts;
 pub mod clients;
 pub mod codes;
 mod columns;
@@ -11,6 +13,7 @@ pub mod events;
 pub mod grants;
 mod migrations;
 mod open;
+pub mod pins;
 mod seal;
 pub mod sealed_keys;
 pub mod setup_links;

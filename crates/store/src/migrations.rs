@@ -4,7 +4,10 @@ use sqlx::{AnyPool, SqlSafeStr};
 use crate::{Result, StoreError};
 
 /// Numbered by position. The store keeps each one's checksum, so a released one can't be edited.
-const MIGRATIONS: &[(&str, &str)] = &[("initial", include_str!("../migrations/0001_initial.sql"))];
+const MIGRATIONS: &[(&str, &str)] = &[
+    ("initial", include_str!("../migrations/0001_initial.sql")),
+    ("policy", include_str!("../migrations/0002_policy.sql")),
+];
 
 pub async fn run(pool: &AnyPool) -> Result<()> {
     let migrations = MIGRATIONS.iter().zip(1..).map(|(&(name, sql), version)| {

@@ -10,6 +10,7 @@ const MONTH: Duration = DAY.saturating_mul(30);
 const SWEEPS: &[(Duration, &str)] = &[
     (Duration::ZERO, "DELETE FROM browser_sessions WHERE expires_at < $1"),
     (Duration::ZERO, "DELETE FROM setup_links WHERE expires_at < $1"),
+    (HOUR, "DELETE FROM approvals WHERE expires_at < $1"),
     (DAY, "DELETE FROM clients WHERE approved_at IS NULL AND created_at < $1"),
     // A consent whose code the client never redeemed.
     (

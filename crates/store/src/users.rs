@@ -44,8 +44,14 @@ pub async fn insert_owner(db: &mut Connection, user: &User, now: Timestamp) -> R
     Ok(true)
 }
 
-pub async fn find(db: &mut Connection, id: &str) -> Result<Option<User>> {
-    Ok(sqlx::query_as("SELECT * FROM users WHERE id = $1").bind(id).fetch_optional(db).await?)
+/// A user whom another row refers to.
+pub async fn get(db: &mut Connection, id: &str) -> Result<User> {
+    Ok(sqlx::query_as("SELECT * FROM users WHERE id = $1").bind(id).fetch_one(db).await?)
+}
+
+pub async fn role(db: &mut Connection, org_id: &str, user_id: &str) -> Result<Option<String>> {
+    let query = sqlx::query_scalar("SELECT role FROM members WHERE org_id = $1 AND user_id = $2");
+    Ok(query.bind(org_id).bind(user_id).fetch_optional(db).await?)
 }
 
 pub async fn find_by_email(db: &mut Connection, email: &str) -> Result<Option<User>> {

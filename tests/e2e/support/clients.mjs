@@ -15,7 +15,7 @@ export const clients = {
   "TypeScript client": typescript(v2, "roots/list", { versionNegotiation: { mode: "auto" } }),
 };
 
-function python(t, { name, url, callback, authorize }) {
+function python(t, { name, url, callback, authorize, visit }) {
   const { child, output } = start(t, "python3", ["support/python_client.py", url, callback, name]);
   const lines = createInterface(child.stdout)[Symbol.asyncIterator]();
   async function send(request) {
@@ -23,6 +23,7 @@ function python(t, { name, url, callback, authorize }) {
     const line = await lines.next();
     const reply = line.done ? { error: output() } : JSON.parse(line.value);
     if (reply.authorize) return send(Object.fromEntries(await authorize(reply.authorize)));
+    if (reply.visit) return send({ opened: visit(reply.visit) });
     if (reply.error) throw new Error(reply.error);
     return reply.result;
   }
@@ -84,4 +85,13 @@ function typescript(sdk, listRoots, options, finishWith = (answer) => answer) {
       list: () => send((client) => client.listTools()),
     };
   };
+}
+
+/** A connected TypeScript client that sends an API key. */
+export async function withKey(t, url, key) {
+  const client = new Client({ name: "With a key", version: "1" });
+  const requestInit = { headers: { authorization: `Bearer ${key}` } };
+  await client.connect(new StreamableHTTPClientTransport(new URL(url), { requestInit }));
+  t.after(() => client.close());
+  return client;
 }

@@ -50,6 +50,12 @@ async def list_roots(_context):
     return types.ListRootsResult(roots=[types.Root(uri="file:///")])
 
 
+async def elicit(_context, params):
+    say(visit=params.url)
+    await hear()
+    return types.ElicitResult(action="accept")
+
+
 async def main():
     metadata = OAuthClientMetadata(client_name=NAME, redirect_uris=[CALLBACK])
     auth = OAuthClientProvider(URL, metadata, Storage(), open_browser, await_callback)
@@ -58,7 +64,8 @@ async def main():
         while request := await hear():
             transport = streamable_http_client(URL, http_client=http)
             try:
-                async with Client(transport, list_roots_callback=list_roots) as client:
+                callbacks = {"list_roots_callback": list_roots, "elicitation_callback": elicit}
+                async with Client(transport, **callbacks) as client:
                     if "name" in request:
                         result = await client.call_tool(request["name"], request["arguments"])
                     else:

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 
-pub use setting::{ByteSize, FromSetting, Setting};
+pub use setting::{ByteSize, FromSetting, List, Setting, choose};
 
 /// A position in the configuration file, counted from 1. Line 0 is a value that came from elsewhere.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,6 +44,8 @@ pub struct ConfigError {
 #[derive(Default)]
 struct Reading {
     folder: PathBuf,
+    /// For built-in text: the place in the file that called for it.
+    stands_at: Option<Place>,
     failure: Option<ConfigError>,
 }
 
@@ -57,10 +59,18 @@ pub fn parse<T: DeserializeOwned>(bytes: &[u8], folder: &Path) -> Result<T, Conf
     if let Ok(blanks::Blanks { first: Some(place), .. }) = serde_saphyr::from_str(&text) {
         return Err(place.error("this has no value; give it one, or remove it"));
     }
-    READING.set(Reading { folder: folder.to_owned(), failure: None });
+    READING.set(Reading { folder: folder.to_owned(), ..Reading::default() });
     let parsed = serde_saphyr::from_str(&text);
     let failure = READING.take().failure;
     parsed.map_err(|error| failure.unwrap_or_else(|| explain(error.without_snippet())))
+}
+
+/// Parses configuration that is built in. All of it counts as standing at `place` in the file.
+pub fn parse_built_in<T: DeserializeOwned>(text: &str, place: Place) -> T {
+    READING.set(Reading { stands_at: Some(place), ..Reading::default() });
+    let parsed = serde_saphyr::from_str(text);
+    READING.take();
+    parsed.expect("built-in configuration is valid")
 }
 
 /// Text from UTF-8 or UTF-16, with or without a byte-order mark, with `\n` for every line end.

@@ -1,3 +1,4 @@
+use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
@@ -6,7 +7,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use secrecy::SecretString;
-use serde::de::{Deserialize, Deserializer, Error};
+use serde::de::{Deserialize, Deserializer, Error, SeqAccess, Visitor};
 use serde_saphyr::Spanned;
 use url::Url;
 
@@ -57,16 +58,88 @@ impl<T: Hash> Hash for Setting<T> {
 impl<'de, T: FromSetting> Deserialize<'de> for Setting<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let written = Spanned::<String>::deserialize(deserializer)?;
-        let place = Place::from(written.referenced);
+        Self::read(&written.value, written.referenced.into())
+    }
+}
+
+impl<T: FromSetting> Setting<T> {
+    fn read<E: Error>(written: &str, place: Place) -> Result<Self, E> {
+        let place = READING.with_borrow(|reading| reading.stands_at).unwrap_or(place);
         READING
-            .with_borrow(|reading| references::expand(&written.value, &reading.folder))
+            .with_borrow(|reading| references::expand(written, &reading.folder))
             .and_then(|text| T::from_setting(&text))
             .map(|value| Self { value, place })
             .map_err(|message| {
                 READING.with_borrow_mut(|reading| reading.failure = Some(place.error(&message)));
-                D::Error::custom(message)
+                E::custom(message)
             })
     }
+}
+
+/// A list of settings. One alone needs no brackets.
+#[derive(Clone, Debug)]
+pub struct List<T>(pub Vec<Setting<T>>);
+
+impl<T> Default for List<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T> Deref for List<T> {
+    type Target = [Setting<T>];
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl<'de, T: FromSetting> Deserialize<'de> for List<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let written = Spanned::<OneOrMany<T>>::deserialize(deserializer)?;
+        match written.value {
+            OneOrMany::One(text) => {
+                Ok(Self(vec![Setting::read(&text, written.referenced.into())?]))
+            }
+            OneOrMany::Many(settings) => Ok(Self(settings)),
+        }
+    }
+}
+
+enum OneOrMany<T> {
+    One(String),
+    Many(Vec<Setting<T>>),
+}
+
+impl<'de, T: FromSetting> Deserialize<'de> for OneOrMany<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Self::Many(Vec::new()))
+    }
+}
+
+impl<'de, T: FromSetting> Visitor<'de> for OneOrMany<T> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a list, such as [a, b]")
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<Self, E> {
+        Ok(Self::One(text.to_owned()))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut seq: A) -> Result<Self, A::Error> {
+        std::iter::from_fn(|| seq.next_element().transpose())
+            .collect::<Result<_, _>>()
+            .map(Self::Many)
+    }
+}
+
+/// Reads one of a few words.
+pub fn choose<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    let words = || choices.iter().map(|(word, _)| *word).collect::<Vec<_>>().join(", ");
+    let chosen = choices.iter().find(|(word, _)| *word == text);
+    chosen.map(|(_, value)| *value).ok_or_else(|| format!("expected one of: {}", words()))
 }
 
 /// A type that is written as one piece of text. The error says what was expected.

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures_util::stream::{self, StreamExt, TryStreamExt};
 use http::header::{
     ACCEPT, ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_TYPE, HOST, LOCATION, RETRY_AFTER,
+    USER_AGENT,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use http_body_util::{BodyExt, Full};
@@ -17,7 +18,7 @@ use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use leastwise_mcp::sse::Splitter;
-use leastwise_policy::Exchange;
+use leastwise_policy::{Exchange, Permit};
 use url::Url;
 
 use super::{Content, Events, Ids, MESSAGE_BYTES, Outbound, Reply, UpstreamError};
@@ -103,14 +104,21 @@ impl HttpServer {
         uri: Uri,
     ) -> Result<Request<Full<Bytes>>, UpstreamError> {
         let mut headers = HeaderMap::with_capacity(self.headers.len() + 6);
-        for (name, value) in outbound.headers.iter().filter(|(name, _)| is_passed_on(name)) {
+        for (name, value) in
+            outbound.headers.iter().filter(|(name, _)| is_passed_on(name, outbound.permit))
+        {
             headers.append(name, value.clone());
         }
         for (name, value) in &self.headers {
             headers.insert(name, value.clone());
         }
+        if outbound.caller.is_none() {
+            headers
+                .entry(USER_AGENT)
+                .or_insert(HeaderValue::from_static("leastwise (listing tools)"));
+        }
         headers.entry(ACCEPT).or_insert(ACCEPT_BOTH);
-        let Ids { session, last_event } = outbound.ids;
+        let Ids { session, last_event, .. } = outbound.ids;
         for (name, id) in [(&SESSION_ID, session), (&LAST_EVENT_ID, last_event)] {
             if let Some(id) = id {
                 headers.insert(name, id.parse().map_err(|_| UpstreamError::SessionGone)?);
@@ -132,10 +140,10 @@ impl HttpServer {
     }
 }
 
-fn is_passed_on(name: &HeaderName) -> bool {
+fn is_passed_on(name: &HeaderName, permit: &Permit<'_>) -> bool {
     let name = name.as_str();
     matches!(name, "accept" | "mcp-protocol-version" | "mcp-method" | "mcp-name")
-        || name.starts_with("mcp-param-")
+        || name.starts_with("mcp-param-") && !permit.is_redacted()
 }
 
 /// Servers redirect between `/mcp` and `/mcp/`. The credential must not follow any further.

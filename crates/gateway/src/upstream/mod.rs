@@ -10,6 +10,7 @@ use std::time::Duration;
 use ::http::{HeaderMap, HeaderValue, StatusCode};
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
+use leastwise_mcp::Capabilities;
 use leastwise_mcp::sse::Event;
 use leastwise_oauth::Caller;
 use leastwise_policy::Permit;
@@ -37,10 +38,13 @@ pub struct Outbound<'a> {
 }
 
 /// The server's own ids for what the client names in its headers.
+#[derive(Clone, Copy, Default)]
 pub struct Ids<'a> {
     pub session: Option<&'a str>,
     /// Where to resume a stream.
     pub last_event: Option<&'a str>,
+    /// What the client declared when the session began.
+    pub capabilities: Capabilities,
 }
 
 pub struct Reply {

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use reqwest::Method;
+use leastwise_outbound::Method;
 use serde_json::Value;
 
 use crate::config::{self, DEFAULT_FILE};
@@ -48,9 +48,8 @@ impl Admin {
         if let Ok(mut segments) = url.path_segments_mut() {
             segments.extend(["api", "v1"]).extend(path);
         }
-        let client = reqwest::Client::builder()
+        let client = leastwise_outbound::client()
             .no_proxy()
-            .redirect(reqwest::redirect::Policy::none())
             .tls_certs_only([])
             .timeout(Duration::from_secs(30));
         let mut request = client.build().context("can't make an HTTP client")?.request(method, url);
@@ -71,10 +70,17 @@ impl Admin {
         }
     }
 
-    fn data_dir(&self) -> Result<PathBuf, Failure> {
-        let default = Some(Path::new(DEFAULT_FILE)).filter(|file| file.exists());
-        self.data_dir
-            .clone()
-            .map_or_else(|| config::data_dir_in(self.config.as_deref().or(default)), Ok)
+    /// The `items` of a list.
+    pub async fn list(&self, path: &[&str]) -> Result<Vec<Value>, Failure> {
+        let items = self.call(Method::GET, path, None).await?["items"].take();
+        serde_json::from_value(items).context("the gateway's answer can't be read")
+    }
+
+    pub fn file(&self) -> Option<&Path> {
+        self.config.as_deref().or(Some(Path::new(DEFAULT_FILE)).filter(|file| file.exists()))
+    }
+
+    pub fn data_dir(&self) -> Result<PathBuf, Failure> {
+        self.data_dir.clone().map_or_else(|| config::data_dir_in(self.file()), Ok)
     }
 }

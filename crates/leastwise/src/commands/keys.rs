@@ -1,8 +1,8 @@
-use reqwest::Method;
+use leastwise_outbound::Method;
 use serde_json::{Value, json};
 
 use super::admin::Admin;
-use super::output;
+use super::output::{self, text};
 use crate::Failure;
 
 #[derive(clap::Subcommand)]
@@ -18,6 +18,9 @@ pub enum Keys {
         /// The scopes that it holds
         #[arg(long = "scope", value_name = "SCOPE", required = true, num_args = 1..)]
         scopes: Vec<String>,
+        /// Narrows a bound, for all scopes or as NAME.SCOPE=VALUE for one; may be repeated
+        #[arg(long = "bound", value_name = "NAME=VALUE", value_parser = super::bound)]
+        bounds: Vec<(String, String)>,
         /// Whose key it is [default: the owner's]
         #[arg(long, value_name = "EMAIL")]
         user: Option<String>,
@@ -50,16 +53,16 @@ pub enum Keys {
 impl Keys {
     pub async fn run(self) -> Result<(), Failure> {
         match self {
-            Self::Create { name, server, scopes, user, expires_in, json, admin } => {
+            Self::Create { name, server, scopes, bounds, user, expires_in, json, admin } => {
                 let new = json!({
-                    "name": name, "server": server, "scopes": scopes, "user": user, "expires_in": expires_in,
+                    "name": name, "server": server, "scopes": scopes, "bounds": super::group(bounds), "user": user, "expires_in": expires_in,
                 });
                 let key = admin.call(Method::POST, &["keys"], Some(new)).await?;
                 if json { output::say(key) } else { show_created(&key) }
             }
             Self::List { json, admin } => {
-                let keys = admin.call(Method::GET, &["keys"], None).await?["items"].take();
-                if json { output::say(keys) } else { show_list(&keys) }
+                let keys = admin.list(&["keys"]).await?;
+                if json { output::say(json!(keys)) } else { show_list(&keys) }
             }
             Self::Revoke { id, admin } => {
                 if !id.starts_with(|c: char| c.is_ascii_hexdigit()) {
@@ -85,7 +88,7 @@ fn show_created(key: &Value) {
     output::say(text(&key["key"]));
 }
 
-fn show_list(keys: &Value) {
+fn show_list(keys: &[Value]) {
     let time = |time: &Value| match time.as_str().and_then(|time| time.get(..16)) {
         Some(minute) => format!("{} UTC", minute.replace('T', " ")),
         None => "never".to_owned(),
@@ -95,16 +98,9 @@ fn show_list(keys: &Value) {
             ["id", "name", "server", "scopes"].map(|field| text(&key[field]));
         [id, name, server, scopes, time(&key["last_used_at"]), time(&key["expires_at"])]
     };
-    let rows: Vec<_> = keys.as_array().into_iter().flatten().map(row).collect();
+    let rows: Vec<_> = keys.iter().map(row).collect();
     if rows.is_empty() {
         return output::say("There are no keys. `leastwise keys create` makes one.");
     }
     output::table(["ID", "NAME", "SERVER", "SCOPES", "LAST USED", "EXPIRES"], &rows);
-}
-
-fn text(value: &Value) -> String {
-    match value {
-        Value::Array(values) => values.iter().map(text).collect::<Vec<_>>().join(" "),
-        value => value.as_str().unwrap_or_default().to_owned(),
-    }
 }

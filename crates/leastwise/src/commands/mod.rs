@@ -2,16 +2,20 @@
 
 mod admin;
 mod check;
+mod grants;
 mod keys;
 mod output;
+mod policy;
 mod serve;
 mod server_name;
+mod tools;
 mod warnings;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 use leastwise_base::config::FromSetting;
+use leastwise_policy::Bounds;
 use tokio::runtime::Builder;
 
 use crate::failure::{Context, Failure};
@@ -27,6 +31,15 @@ enum Command {
     /// Manage API keys, on the running gateway
     #[command(subcommand)]
     Keys(keys::Keys),
+    /// Review tools that differ from their pins, on the running gateway
+    #[command(subcommand)]
+    Tools(tools::Tools),
+    /// Answer grants that wait for an admin, on the running gateway
+    #[command(subcommand)]
+    Grants(grants::Grants),
+    /// Learn a policy from the audit log, try one on it, or ask why
+    #[command(subcommand)]
+    Policy(Box<policy::Policy>),
 }
 
 pub fn run() -> ExitCode {
@@ -50,6 +63,9 @@ fn execute(command: Command) -> Result<(), Failure> {
             Command::Serve(serve) => serve.run().await,
             Command::Check(check) => check.run(),
             Command::Keys(keys) => keys.run().await,
+            Command::Tools(tools) => tools.run().await,
+            Command::Grants(grants) => grants.run().await,
+            Command::Policy(policy) => policy.run().await,
         }
     })
 }
@@ -57,4 +73,17 @@ fn execute(command: Command) -> Result<(), Failure> {
 /// Reads a flag by the rules of the setting that it stands for.
 fn setting<T: FromSetting>(text: &str) -> Result<T, String> {
     T::from_setting(text)
+}
+
+/// Reads `--bound NAME=VALUE`. An empty value would mean no limit, as when a script's variable is unset.
+fn bound(text: &str) -> Result<(String, String), String> {
+    let pair = text.split_once('=').filter(|(_, value)| !value.trim().is_empty());
+    pair.map(|(name, value)| (name.to_owned(), value.to_owned()))
+        .ok_or_else(|| "expected NAME=VALUE".into())
+}
+
+fn group(pairs: Vec<(String, String)>) -> Bounds {
+    let mut bounds = Bounds::new();
+    pairs.into_iter().for_each(|(name, value)| bounds.entry(name).or_default().push(value));
+    bounds
 }

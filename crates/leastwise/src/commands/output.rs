@@ -3,11 +3,14 @@
 use std::fmt::Display;
 use std::io::Write;
 
-pub fn say(text: impl Display) {
+use leastwise_base::visible;
+use serde_json::Value;
+
+pub fn say<T: Display>(text: T) {
     _ = writeln!(std::io::stdout(), "{text}");
 }
 
-pub fn complain(text: impl Display) {
+pub fn complain<T: Display>(text: T) {
     _ = writeln!(std::io::stderr(), "{text}");
 }
 
@@ -20,5 +23,13 @@ pub fn table<const N: usize>(heading: [&str; N], rows: &[[String; N]]) {
         let line: String =
             row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
         say(line.trim_end());
+    }
+}
+
+/// A string, or a list of them, from an answer of the API.
+pub fn text(value: &Value) -> String {
+    match value {
+        Value::Array(values) => values.iter().map(text).collect::<Vec<_>>().join(" "),
+        value => visible(value.as_str().unwrap_or_default()),
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use leastwise_base::PublicUrl;
 use leastwise_base::config::Setting;
 use leastwise_gateway::{ServerConfig, Transport};
+use leastwise_policy::{Mode, Preset};
 use leastwise_store::MasterKey;
 use leastwise_web::connect_commands;
 use rustix::process::{Resource, Rlimit};
@@ -41,6 +42,12 @@ pub struct Serve {
     /// A variable for the command; with no value, the gateway's own is passed on
     #[arg(long, value_name = "NAME[=VALUE]", requires = "command", conflicts_with = "url")]
     env: Vec<String>,
+    /// Ready scopes and bounds: filesystem, git, github, fetch or none [default: by the command]
+    #[arg(long, requires = "one_server")]
+    preset: Option<String>,
+    /// Log what the policy would deny, and let it pass
+    #[arg(long)]
+    observe: bool,
     /// The address to listen on [default: 127.0.0.1:8700]
     #[arg(long, value_name = "ADDR", value_parser = setting::<SocketAddr>)]
     listen: Option<SocketAddr>,
@@ -65,14 +72,18 @@ impl Serve {
 
         let names: Vec<_> =
             settings.servers.iter().map(|server| server.policy.name.clone()).collect();
-        let data_dir = settings.data_dir.clone();
+        let policies: Vec<_> =
+            settings.servers.iter().map(|server| Arc::clone(&server.policy)).collect();
+        let (data_dir, file) = (settings.data_dir.clone(), settings.file.clone());
         let app = App::start(settings, bootstrap).await?;
         output::say(banner(&app, &names, &data_dir));
         // Ask now, so that a server that is broken shows at once, and consent needn't wait.
         let gateway = Arc::clone(app.gateway());
         let asking = tokio::spawn(async move {
-            for name in names {
-                gateway.tools(&name).await;
+            for policy in policies {
+                if let Some(tools) = gateway.tools(&policy.name).await {
+                    warnings::show_for_tools(&policy, &tools, file.as_deref());
+                }
             }
         });
 
@@ -109,6 +120,10 @@ impl Serve {
         config.public_url = self.public_url.map(Setting::from).or(config.public_url);
         config.data_dir = self.data_dir.map(Setting::from).or(config.data_dir);
 
+        if self.observe {
+            config.mode = Mode::Observe.into();
+        }
+
         let settings = config.compile(file.as_deref())?;
         // With nothing else to serve, a missing program is more than a warning.
         if let (None, [server]) = (&file, settings.servers.as_slice())
@@ -133,12 +148,20 @@ impl Serve {
             Some((name, value)) => secret("--env", name, value),
             None => secret("--env", variable, &std::env::var(variable).unwrap_or_default()),
         };
+        let preset = match self.preset.as_deref() {
+            None => Preset::recognize(&self.command, self.url.as_ref()),
+            Some("none") => None,
+            Some(name) => Some(
+                setting(name).map_err(|why| Failure::Config(format!("--preset: {why}, none")))?,
+            ),
+        };
         let command = self.command.iter().cloned().map(Setting::from);
         Ok(Some(ServerConfig {
             url: self.url.clone().map(Setting::from),
             headers: self.header.iter().map(header).collect::<Result<_, _>>()?,
             command: self.url.is_none().then(|| command.collect()),
             env: self.env.iter().map(variable).collect::<Result<_, _>>()?,
+            preset: preset.map(Setting::from),
             ..ServerConfig::default()
         }))
     }

@@ -2,13 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use leastwise_gateway::{Launch, Transport};
+use leastwise_gateway::{Launch, Tool, Transport};
+use leastwise_policy::{Mode, ServerPolicy};
 
 use super::output;
-use crate::Settings;
+use crate::{Settings, config};
 
 pub fn show(settings: &Settings) {
-    let warn = |text: String| output::complain(format_args!("warning: {text}"));
     if let Some(url) =
         settings.public_url.as_ref().filter(|url| !url.is_https() && !url.is_loopback())
     {
@@ -18,6 +18,12 @@ pub fn show(settings: &Settings) {
         ("the data directory", Some(&settings.data_dir)),
         ("the configuration", settings.file.as_ref()),
     ];
+    for server in settings.servers.iter().filter(|server| *server.policy.mode == Mode::Observe) {
+        warn(format!(
+            "{}: in observe mode, what the policy would deny is let through",
+            server.policy.name
+        ));
+    }
     for server in &settings.servers {
         let (name, Transport::Stdio(launch)) = (&server.policy.name, &server.transport) else {
             continue;
@@ -29,11 +35,23 @@ pub fn show(settings: &Settings) {
             if let Some(folder) = path.and_then(|path| folder_holding(launch, path)) {
                 let folder = folder.display();
                 warn(format!(
-                    "{name}: its command names {folder}, which holds {what}, so an agent could read that"
+                    "{name}: its command names {folder}, which holds {what}, so only a path bound keeps an agent from that"
                 ));
             }
         }
     }
+}
+
+/// What shows only once a server has listed its tools.
+pub fn show_for_tools(policy: &ServerPolicy, tools: &[Tool], file: Option<&Path>) {
+    let definitions: Vec<_> = tools.iter().map(|tool| tool.definition.as_ref()).collect();
+    for warning in policy.warnings(&definitions) {
+        warn(config::locate(file, &warning).to_string());
+    }
+}
+
+fn warn(text: String) {
+    output::complain(format_args!("warning: {text}"));
 }
 
 fn folder_holding(launch: &Launch, path: &Path) -> Option<PathBuf> {

@@ -74,11 +74,6 @@ async fn sigterm_lets_a_call_finish_and_leaves_nothing_running_or_unlogged() {
     let pid = local.call("pid").await.assert_ok()["pid"].take();
     let mut listening = Stream::to(local.http(reqwest::Method::GET)).await;
     let agent = site.key("files", &["files:read"]).await;
-    eventually("the start-up questions", || {
-        (site.recorder.received().iter().filter(|r| r.method == "DELETE").count() == 2)
-            .then_some(())
-    })
-    .await;
     let server = site.recorder.answer_stream("text/event-stream");
     let mut calling = Stream::to(agent.prepare("tools/call", json!({ "name": "read_file" }))).await;
 

@@ -51,6 +51,64 @@ async fn a_mistake_is_reported_with_its_file_line_and_column() {
         (server("    scopes:\n    # r: { tools: [x] }"), "4:5: this has no value"),
         (server("    headers: { A: ${env:X} }"), "4:"),
         (scopes("email: { tools: [x] }"), "5:7: clients send this name"),
+        (
+            server("    bounds: { b: { kind: folder, arguments: [x] } }"),
+            "4:26: expected one of: path,",
+        ),
+        (server("    bounds: { b: { kind: path } }"), "4:15: a bound needs `arguments`"),
+        (
+            server("    bounds: { b: { kind: path, arguments: x, never: ['[x'] } }"),
+            "4:54: bad pattern",
+        ),
+        (
+            server("    bounds: { b: { kind: path, arguments: x, within: [/a/*] } }"),
+            "4:55: `within` takes folders",
+        ),
+        (
+            server("    bounds: { b: { kind: repo, arguments: [owner, repo] } }"),
+            "4:44: an owner alone",
+        ),
+        (
+            server("    bounds: { b: { kind: repo, arguments: x, within: [acme] } }"),
+            "4:55: this is not a repository",
+        ),
+        (server("    preset: filesystem"), "4:13: the command names no folder"),
+        (scopes("r: { tools: x, bounds: { b: { within: x } } }"), "5:32: unknown bound `b`"),
+        (
+            scopes("r: { tools: x, anonymous: true, max_calls: 1 }"),
+            "5:33: an anonymous scope can't",
+        ),
+        (
+            server("ceilings: { c: { scopes: [a:raed] } }"),
+            "4:27: unknown scope `a:raed`; did you mean `a:read`?",
+        ),
+        (server("ceilings: { c: { servers_off: b } }"), "4:31: unknown server `b`"),
+        (server("ceilings: { c: { who: [everyone] } }"), "4:24: expected user:"),
+        (
+            server("rules: [{ id: r, action: deny, when: 'args.x ==' }]"),
+            "4:38: this expression doesn't compile",
+        ),
+        (
+            server("rules: [{ id: r, action: deny, when: 'arg.x' }]"),
+            "4:38: unknown variable `arg`; did you mean `args`?",
+        ),
+        (
+            server("rules: [{ id: r, action: deny, when: 'tool.startswith(1)' }]"),
+            "4:38: unknown function",
+        ),
+        (
+            server("rules: [{ id: r, action: deny, match: { server: b } }]"),
+            "4:49: unknown server `b`",
+        ),
+        (
+            server("rules: [{ id: r, action: redact, patterns: ['(x'] }]"),
+            "4:45: bad pattern: unclosed group",
+        ),
+        (server("rules: [{ id: r, action: rate_limit }]"), "4:26: `rate_limit` needs"),
+        (
+            server("rules: [{ id: r, action: deny }, { id: r, action: deny }]"),
+            "4:40: each rule needs an id",
+        ),
         (String::new(), "1:1: no server is configured"),
     ] {
         check(&yaml).await.assert_fails(78, &format!("gateway.yaml:{error}"));

@@ -93,7 +93,7 @@ async fn a_long_json_reply_streams_before_it_ends() {
 async fn a_long_list_is_filtered_whole() {
     let app = TestApp::start().await;
     let long = json!({ "name": "format_disk", "description": "x".repeat(3 << 20) });
-    app.recorder.answer_result(json!({ "tools": [long, { "name": "read_file" }] }));
+    app.recorder.set_tools(json!([long, { "name": "read_file" }]));
     assert_eq!(app.key("files", &["files:read"]).await.tools().await, ["read_file"]);
 }
 

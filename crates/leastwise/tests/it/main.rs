@@ -2,9 +2,12 @@
 //! `LEASTWISE_TEST_POSTGRES` holds a server's URL; `scripts/test` runs both.
 #![cfg(test)]
 
+mod approvals;
 mod audit;
 mod authorize;
 mod bad_input;
+mod bounds;
+mod ceilings;
 mod commands;
 mod configuration;
 mod discovery;
@@ -12,8 +15,11 @@ mod http_servers;
 mod keys;
 mod ownership;
 mod pages;
+mod pins;
+mod policy_commands;
 mod registration;
 mod revocation;
+mod rules;
 mod scopes;
 mod stdio_servers;
 mod store;

@@ -130,26 +130,30 @@ async fn with_no_scopes_configured_read_is_what_the_server_marks_read_only() {
         (app.key("plain", &["plain:read"]).await, app.key("plain", &["plain:write"]).await);
 
     reader.call("read_file").await.assert_ok();
-    for tool in ["write_file", "format_disk", "never_listed"] {
+    for tool in ["write_file", "format_disk"] {
         reader.call(tool).await.assert_status(403);
     }
+    for _ in 0..3 {
+        reader.call("never_listed").await.assert_denied("unknown_tool");
+    }
     assert_eq!(app.recorder.count("tools/call"), 1);
-    assert_eq!(
-        app.recorder.count("tools/list"),
-        1,
-        "unknown tools can't make us ask again and again"
-    );
+    assert_eq!(app.recorder.probes(), 2, "one unknown tool can't make us ask again and again");
     assert_eq!(reader.tools().await, ["read_file"]);
     writer.call("format_disk").await.assert_ok();
+}
 
-    app.recorder.answer_result(json!({ "tools": [{ "name": "read_file" }] }));
-    assert!(reader.tools().await.is_empty());
-    reader.call("read_file").await.assert_status(403);
+#[tokio::test]
+async fn a_server_that_is_down_is_no_reason_to_ask_for_write() {
+    let app = TestApp::start().await;
+    app.recorder.answer_probes_too();
+    app.recorder.answer(|_| reqwest::StatusCode::SERVICE_UNAVAILABLE);
+    app.key("plain", &["plain:read"]).await.call("read_file").await.assert_status(502);
 }
 
 #[tokio::test]
 async fn the_tools_of_a_modern_only_server_are_learned_page_by_page() {
     let app = TestApp::start().await;
+    app.recorder.answer_probes_too();
     app.recorder.answer(|request| {
         let modern = request
             .headers

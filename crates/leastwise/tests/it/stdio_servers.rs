@@ -48,7 +48,7 @@ async fn a_line_break_cannot_smuggle_a_second_message() {
 
     Reply::to(agent.post(outer)).await.assert_ok();
 
-    assert_eq!(app.json_lines("received.jsonl").len(), 2);
+    assert!(!app.json_lines("received.jsonl").contains(&hidden));
     agent.call("pid").await.assert_ok();
 }
 

@@ -7,11 +7,12 @@ use http::StatusCode;
 use leastwise_audit::Origin;
 use leastwise_base::config::FromSetting;
 use leastwise_oauth::{KeyError, NewKey, Revocation};
+use leastwise_policy::Bounds;
 use leastwise_store::grants::Grant;
 use secrecy::ExposeSecret;
 use serde_json::{Value, json};
 
-use super::{ApiError, Operator};
+use super::{ApiError, Operator, read_json};
 use crate::App;
 
 #[derive(serde::Deserialize)]
@@ -20,6 +21,8 @@ struct Create {
     name: String,
     server: String,
     scopes: Vec<String>,
+    #[serde(default)]
+    bounds: Bounds,
     /// An e-mail address; the owner's if absent.
     user: Option<String>,
     expires_in: Option<String>,
@@ -31,8 +34,7 @@ pub async fn create(
     Extension(origin): Extension<Origin>,
     body: Bytes,
 ) -> Result<(StatusCode, Json<Value>), ApiError> {
-    let Create { name, server, scopes, user, expires_in } =
-        serde_json::from_slice(&body).map_err(|error| ApiError::Invalid(error.to_string()))?;
+    let Create { name, server, scopes, bounds, user, expires_in } = read_json(&body)?;
     let lasts =
         expires_in.as_deref().map(Duration::from_setting).transpose().map_err(ApiError::Invalid)?;
     if lasts.is_some_and(|lasts| lasts.as_secs() == 0) {
@@ -45,7 +47,14 @@ pub async fn create(
         }
     })?;
 
-    let new = NewKey { user: &user, name: &name, server: &server, scopes: &scopes, lasts };
+    let new = NewKey {
+        user: &user,
+        name: &name,
+        server: &server,
+        scopes: &scopes,
+        bounds: &bounds,
+        lasts,
+    };
     let (grant, key) = app.auth.create_key(new, origin).await.map_err(|error| match error {
         KeyError::Invalid(message) => ApiError::Invalid(message),
         KeyError::Store(error) => error.into(),
@@ -81,6 +90,7 @@ fn describe(app: &App, key: &Grant) -> Value {
         "server": server,
         "url": server.map(|server| app.public_url.endpoint(server)),
         "scopes": access.map(|access| &access.scopes),
+        "bounds": access.map(|access| &access.bounds),
         "last_four": key.secret_hint,
         "created_at": key.created_at,
         "expires_at": key.expires_at,

@@ -1,10 +1,12 @@
 //! The admin API, under `/api/v1`.
 
 mod keys;
+mod scope_requests;
+mod tools;
 
 use axum::extract::FromRequestParts;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{delete, get};
+use axum::routing::{delete, get, post};
 use axum::{Json, Router};
 use http::StatusCode;
 use http::header::WWW_AUTHENTICATE;
@@ -20,9 +22,21 @@ pub fn routes() -> Router<App> {
     Router::new()
         .route("/keys", get(keys::list).post(keys::create))
         .route("/keys/{id}", delete(keys::revoke))
+        .route("/servers/{server}/tools", get(tools::list))
+        .route("/tool-changes", get(tools::changes))
+        .route("/tool-changes/accept", post(tools::accept))
+        .route("/scope-requests", get(scope_requests::list))
+        .route("/scope-requests/{grant}", post(scope_requests::answer))
         .method_not_allowed_fallback(async || ApiError::MethodNotAllowed)
         .fallback(async || ApiError::NotFound("no such route".into()))
 }
+
+fn read_json<T: serde::de::DeserializeOwned>(body: &[u8]) -> Result<T, ApiError> {
+    serde_json::from_slice(body).map_err(|error| ApiError::Invalid(error.to_string()))
+}
+
+/// How the log names whoever holds the operator's credential.
+const OPERATOR: &str = "operator";
 
 /// Proof that the request carries the operator's credential from the data directory.
 struct Operator;

@@ -8,6 +8,7 @@ use leastwise_base::Timestamp;
 use leastwise_oauth::Revocation;
 use leastwise_policy::Risk;
 use leastwise_store::Time;
+use leastwise_store::approvals::Approval;
 use leastwise_store::grants::Grant;
 
 use super::browser::{Browser, Frame, Submitted, query};
@@ -20,14 +21,18 @@ use crate::{App, connect_commands};
 struct AccountPage<'a> {
     frame: Frame,
     notice: Option<&'static str>,
+    /// Each with its client's name.
+    approvals: Vec<(Approval, &'a str)>,
+    /// `None` for a user who isn't an admin.
+    waiting_for_admin: Option<u64>,
     grants: Vec<GrantView<'a>>,
     servers: Vec<ServerView<'a>>,
 }
 
 struct GrantView<'a> {
     grant: &'a Grant,
-    /// Each scope, and whether it is high-risk.
-    scopes: Vec<(&'a str, bool)>,
+    /// Each scope, whether it is high-risk, and what an admin has made of it.
+    scopes: Vec<(&'a str, bool, &'static str)>,
     servers: String,
     created: String,
     last_used: String,
@@ -47,7 +52,19 @@ pub async fn show(browser: Browser, uri: Uri) -> Result<Response, Problem> {
         let url = app.public_url.endpoint(name);
         ServerView { name, commands: connect_commands(name, &url), url }
     };
+    let client = |id: &str| {
+        grants.iter().find(|grant| grant.id == id).map_or("", |grant| grant.name.as_str())
+    };
+    let approvals = app.gateway.approvals.pending(&user.id).await?.into_iter();
+    let waiting_for_admin = match app.identity.is_admin(user).await? {
+        true => Some((app.gateway.change_count() + app.auth.scope_requests().await?.len()) as u64),
+        false => None,
+    };
     let page = AccountPage {
+        approvals: approvals
+            .map(|approval| (approval.clone(), client(&approval.grant_id)))
+            .collect(),
+        waiting_for_admin,
         frame: browser.frame(),
         notice: match query(&uri)?.optional("revoked")? {
             Some("one") => Some("Revoked. It stopped working at once."),
@@ -82,7 +99,14 @@ impl<'a> GrantView<'a> {
         let scopes = grant.access.iter().flat_map(|(server, access)| {
             access.scopes.iter().map(move |name| {
                 let scope = app.policy.get(server).and_then(|policy| policy.scope(name));
-                (name.as_str(), scope.is_some_and(|scope| scope.risk == Risk::High))
+                let note = match access.admin.get(name) {
+                    Some(false) => " (an admin refused it)",
+                    None if scope.is_some_and(|scope| scope.admin_approval) => {
+                        " (waits for an admin)"
+                    }
+                    _ => "",
+                };
+                (name.as_str(), scope.is_some_and(|scope| scope.risk == Risk::High), note)
             })
         });
         let never = || "never".to_owned();

@@ -12,7 +12,7 @@ use http::request::Parts;
 use leastwise_audit::Origin;
 use leastwise_base::{Digest, random_secret};
 use leastwise_identity::SESSION_TTL;
-use leastwise_oauth::Params;
+use leastwise_oauth::{ErrorCode, Params};
 use leastwise_store::users::User;
 use secrecy::{ExposeSecret, SecretString};
 
@@ -149,4 +149,13 @@ impl FromRequest<App> for Submitted {
 /// The query string's parameters.
 pub fn query(uri: &http::Uri) -> Result<Params, Problem> {
     Ok(Params::parse(uri.query().unwrap_or_default().as_bytes())?)
+}
+
+/// Whether the button that was pressed says yes.
+pub fn decision(form: &Params) -> Result<bool, Problem> {
+    match form.required("decision")? {
+        "approve" => Ok(true),
+        "deny" => Ok(false),
+        _ => Err(ErrorCode::InvalidRequest.hint("decision must be approve or deny").into()),
+    }
 }

@@ -1,6 +1,8 @@
 //! The pages. They work without JavaScript, and the policy below allows none.
 
 mod account;
+mod admin;
+mod approval;
 mod browser;
 mod consent;
 mod problem;
@@ -32,6 +34,10 @@ pub fn routes() -> Router<App> {
         .route("/account", get(account::show))
         .route("/account/grants/{id}/revoke", post(account::revoke))
         .route("/account/revoke-all", post(account::revoke_all))
+        .route("/approvals/{id}", get(approval::show).post(approval::submit))
+        .route("/admin", get(admin::show))
+        .route("/admin/tools/accept", post(admin::accept_tool))
+        .route("/admin/scope-requests/{grant}", post(admin::answer_request))
         .route("/oauth/authorize", authorize.clone())
         // Clients that miss the metadata guess this.
         .route("/authorize", authorize)

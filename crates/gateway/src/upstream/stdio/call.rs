@@ -6,20 +6,20 @@ use std::time::Duration;
 use futures_util::stream::{self, StreamExt};
 use http::StatusCode;
 use leastwise_mcp::sse::Event;
-use leastwise_mcp::{Era, Id, Operation, Request, code, error_reply};
+use leastwise_mcp::{Era, Id, Operation, Request};
 use serde_json::json;
 use tokio::sync::mpsc::Receiver;
+use tokio::time::Instant;
 
 use super::process::Process;
 use super::switchboard::{Connected, Delivery};
-use crate::reply::KEEP_ALIVE;
+use crate::relay::KEEP_ALIVE;
 use crate::upstream::{Content, Events, Reply, UpstreamError};
 
 pub struct Call {
     process: Arc<Process>,
-    /// The id that the server knows, and the one that the client does.
+    /// The id that the server knows.
     id: Id,
-    client_id: Option<Id>,
     deliveries: Receiver<Delivery>,
     streams: bool,
     endless: bool,
@@ -40,7 +40,6 @@ impl Call {
         let call = Self {
             process,
             id,
-            client_id: request.message.id.clone(),
             deliveries,
             streams,
             endless: matches!(request.operation, Operation::Listen { .. }),
@@ -51,49 +50,45 @@ impl Call {
 
     /// Plain JSON if the response comes first and soon; otherwise a stream, which can be kept alive.
     pub async fn reply(mut self, timeout: Duration) -> Result<Reply, UpstreamError> {
+        let deadline = Instant::now() + timeout;
         let first = match self.streams && timeout > KEEP_ALIVE {
-            true => tokio::time::timeout(KEEP_ALIVE, self.next(timeout)).await.ok(),
-            false => Some(self.next(timeout).await),
+            true => tokio::time::timeout(KEEP_ALIVE, self.next(deadline)).await.ok(),
+            false => Some(self.next(deadline).await),
         };
         let content = match first {
             Some(Delivery::Response(text)) => Content::Message(text.into()),
             Some(Delivery::Failed(error)) => return Err(error),
-            first => Content::Events(self.into_events(first, timeout)),
+            first => Content::Events(self.into_events(first, deadline, timeout)),
         };
         Ok(Reply::new(StatusCode::OK, content))
     }
 
-    fn into_events(self, first: Option<Delivery>, timeout: Duration) -> Events {
-        let events = stream::unfold(Some((self, first)), move |state| async move {
-            let (mut call, first) = state?;
+    /// Each message from the server gives it `timeout` anew.
+    fn into_events(self, first: Option<Delivery>, deadline: Instant, timeout: Duration) -> Events {
+        let events = stream::unfold(Some((self, first, deadline)), move |state| async move {
+            let (mut call, first, deadline) = state?;
             let delivery = match first {
                 Some(delivery) => delivery,
-                None => call.next(timeout).await,
+                None => call.next(deadline).await,
             };
-            let (text, rest) = match delivery {
-                Delivery::Interim(text) => (text, Some((call, None))),
-                Delivery::Response(text) => (text, None),
-                Delivery::Cancelled => return None,
-                // The status is already sent, so the failure must travel as the response.
-                Delivery::Failed(error) => {
-                    let (id, data) =
-                        (call.client_id.as_ref(), json!({ "reason": "server_failed" }));
-                    (error_reply(id, code::INTERNAL_ERROR, &error.to_string(), data), None)
+            match delivery {
+                Delivery::Interim(text) => {
+                    Some((Ok(Event::message(text)), Some((call, None, Instant::now() + timeout))))
                 }
-            };
-            Some((Ok(Event::message(text)), rest))
+                Delivery::Response(text) => Some((Ok(Event::message(text)), None)),
+                Delivery::Failed(error) => Some((Err(error), None)),
+                Delivery::Cancelled => None,
+            }
         });
         events.boxed()
     }
 
-    async fn next(&mut self, timeout: Duration) -> Delivery {
-        let timeout = if self.endless && self.streams { Duration::MAX } else { timeout };
-        match tokio::time::timeout(timeout, self.deliveries.recv()).await {
-            Ok(Some(delivery)) => delivery,
-            Ok(None) => {
-                Delivery::Failed(UpstreamError::Failed("it exited before it answered".into()))
+    async fn next(&mut self, deadline: Instant) -> Delivery {
+        tokio::select! {
+            delivery = self.deliveries.recv() => {
+                delivery.unwrap_or_else(|| Delivery::Failed(UpstreamError::Failed("it exited before it answered".into())))
             }
-            Err(_) => {
+            () = tokio::time::sleep_until(deadline), if !(self.endless && self.streams) => {
                 self.cancel_on_drop = true;
                 Delivery::Failed(UpstreamError::Timeout)
             }

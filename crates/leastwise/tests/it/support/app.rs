@@ -138,8 +138,15 @@ impl Site {
 
     /// An agent with a new API key.
     pub async fn key(&self, server: &str, scopes: &[&str]) -> Agent {
-        let key =
-            self.create_key(json!({ "name": "test", "server": server, "scopes": scopes })).await;
+        self.bounded_key(server, scopes, json!({})).await
+    }
+
+    pub async fn bounded_key(&self, server: &str, scopes: &[&str], bounds: Value) -> Agent {
+        let key = self
+            .create_key(
+                json!({ "name": "test", "server": server, "scopes": scopes, "bounds": bounds }),
+            )
+            .await;
         Agent::new(&self.url(), server, key.assert_status(201).json()["key"].as_str().unwrap())
     }
 

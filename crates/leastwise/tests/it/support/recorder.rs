@@ -23,6 +23,11 @@ pub struct Recorder {
 struct Recording {
     received: Vec<Received>,
     script: Option<Script>,
+    /// What it lists, if not the usual tools.
+    tools: Option<Value>,
+    /// How often the gateway has asked for the tools in its own name. Those requests aren't recorded.
+    probes: usize,
+    script_takes_probes: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -52,6 +57,19 @@ impl Recorder {
     pub fn answer<R: IntoResponse>(&self, mut script: impl FnMut(&Received) -> R + Send + 'static) {
         self.state.lock().unwrap().script =
             Some(Box::new(move |request| script(request).into_response()));
+    }
+
+    /// From now on, `answer` is also for the gateway's own questions.
+    pub fn answer_probes_too(&self) {
+        self.state.lock().unwrap().script_takes_probes = true;
+    }
+
+    pub fn set_tools(&self, tools: Value) {
+        self.state.lock().unwrap().tools = Some(tools);
+    }
+
+    pub fn probes(&self) -> usize {
+        self.state.lock().unwrap().probes
     }
 
     pub fn answer_result(&self, result: Value) {
@@ -113,8 +131,18 @@ async fn record(
     let json = serde_json::from_str(&text).unwrap_or_default();
     let request = Received { method, path: uri.path().to_owned(), headers, text, json };
     let mut recording = state.lock().unwrap();
-    recording.received.push(request.clone());
-    recording.script.as_mut().map_or_else(|| usual_answer(&request), |script| script(&request))
+    let is_probe = request.headers.contains_key("user-agent") && request.path.starts_with("/mcp");
+    let lists = request.json["method"] == "tools/list";
+    match is_probe {
+        true => recording.probes += usize::from(lists),
+        false => recording.received.push(request.clone()),
+    }
+    let Recording { script, tools, script_takes_probes, .. } = &mut *recording;
+    match (script, tools) {
+        (Some(script), _) if !is_probe || *script_takes_probes => script(&request),
+        (_, Some(tools)) if lists => respond(&request, json!({ "tools": tools })),
+        _ => usual_answer(&request),
+    }
 }
 
 pub fn respond(request: &Received, result: Value) -> Response {

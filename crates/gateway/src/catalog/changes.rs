@@ -1,0 +1,216 @@
+//! Differences from the pins: showing them, accepting them, and keeping the pins in the store.
+
+use std::mem;
+use std::sync::Arc;
+use std::time::Duration;
+
+use leastwise_audit::{Actor, Event, Origin};
+use leastwise_base::Digest;
+use leastwise_policy::Definition;
+use leastwise_store::pins::{self, Pin};
+use leastwise_store::{StoreError, Time};
+use serde::Serialize;
+use similar::{ChangeTag, TextDiff};
+
+use super::{Catalog, Entry};
+use crate::Gateway;
+
+/// A tool that is new, or differs from its pin.
+#[derive(Clone, Debug, Serialize)]
+pub struct Change {
+    pub server: String,
+    pub tool: String,
+    pub is_new: bool,
+    /// Names this very definition, so that what is accepted is what was looked at.
+    pub digest: String,
+    pub diff: Vec<DiffLine>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct DiffLine {
+    /// `+`, `-` or a space.
+    pub sign: char,
+    pub text: String,
+}
+
+impl Gateway {
+    /// Every difference that we know of. With `ask`, the servers are asked first.
+    pub async fn changes(&self, ask: bool) -> Vec<Change> {
+        if ask {
+            futures_util::future::join_all(
+                self.servers.values().map(|server| server.ask_for_tools(Duration::ZERO)),
+            )
+            .await;
+        }
+        self.servers.values().flat_map(|server| server.catalog.changes()).collect()
+    }
+
+    pub fn change_count(&self) -> usize {
+        let count = |catalog: &Catalog| {
+            catalog.state.read().tools.values().filter(|entry| entry.is_pending()).count()
+        };
+        self.servers.values().map(|server| count(&server.catalog)).sum()
+    }
+
+    /// Pins a tool as it is now. False if that isn't the definition with this `digest`.
+    pub async fn accept(
+        &self,
+        server: &str,
+        tool: &str,
+        digest: &str,
+        admin: &str,
+        origin: Origin,
+    ) -> Result<bool, StoreError> {
+        match self.servers.get(server) {
+            Some(server) => server.catalog.accept(tool, digest, admin, origin).await,
+            None => Ok(false),
+        }
+    }
+
+    /// Resolves when there may be something for [`Self::save_pins`] to do.
+    pub async fn pins_changed(&self) {
+        self.pins_changed.notified().await;
+    }
+
+    pub async fn save_pins(&self) -> Result<(), StoreError> {
+        for server in self.servers.values() {
+            server.catalog.save().await?;
+        }
+        Ok(())
+    }
+}
+
+impl Entry {
+    fn is_pending(&self) -> bool {
+        self.seen.is_some() || self.new_since.is_some()
+    }
+
+    fn pin(&self) -> Pin {
+        Pin {
+            tool: self.pinned.name.clone(),
+            definition: self.pinned.canonical.clone(),
+            seen: self.seen.as_ref().map(|seen| seen.canonical.clone()),
+            new_since: self.new_since.map(Time),
+        }
+    }
+}
+
+impl Catalog {
+    fn changes(&self) -> Vec<Change> {
+        let pending = |entry: &Entry| {
+            (
+                entry.new_since.is_none().then(|| Arc::clone(&entry.pinned)),
+                Arc::clone(entry.latest()),
+            )
+        };
+        let mut pairs: Vec<_> = self
+            .state
+            .read()
+            .tools
+            .values()
+            .filter(|entry| entry.is_pending())
+            .map(pending)
+            .collect();
+        pairs.sort_unstable_by(|a, b| a.1.name.cmp(&b.1.name));
+        let change = |(old, new): (Option<Arc<Definition>>, Arc<Definition>)| Change {
+            server: self.policy.name.clone(),
+            tool: new.name.clone(),
+            is_new: old.is_none(),
+            digest: digest(&new),
+            diff: diff(&old.as_deref().map(lines).unwrap_or_default(), &lines(&new)),
+        };
+        pairs.into_iter().map(change).collect()
+    }
+
+    async fn accept(
+        &self,
+        tool: &str,
+        wanted: &str,
+        admin: &str,
+        origin: Origin,
+    ) -> Result<bool, StoreError> {
+        let _saving = self.saving.lock().await;
+        let latest = self
+            .state
+            .read()
+            .tools
+            .get(tool)
+            .filter(|entry| entry.is_pending())
+            .map(|entry| Arc::clone(entry.latest()));
+        let Some(accepted) = latest.filter(|latest| digest(latest) == wanted) else {
+            return Ok(false);
+        };
+
+        let mut transaction = self.base.store.begin().await?;
+        let pin = Pin {
+            tool: tool.to_owned(),
+            definition: accepted.canonical.clone(),
+            seen: None,
+            new_since: None,
+        };
+        pins::save(&mut transaction, &self.policy.name, &pin).await?;
+        let event = Event::ToolAccepted { upstream: &self.policy.name, tool, admin };
+        self.base.events.record(&mut transaction, &event, Some(origin), &Actor::default()).await?;
+        self.base.events.commit(transaction).await?;
+
+        let mut state = self.state.write();
+        if let Some(entry) = state.tools.get_mut(tool) {
+            // The server may have changed it again meanwhile.
+            entry.seen = Some(Arc::clone(entry.latest()))
+                .filter(|latest| latest.canonical != accepted.canonical);
+            (entry.pinned, entry.new_since) = (accepted, None);
+        }
+        Ok(true)
+    }
+
+    async fn save(&self) -> Result<(), StoreError> {
+        let _saving = self.saving.lock().await;
+        let (pins, viewers) = {
+            let mut state = self.state.write();
+            let names = mem::take(&mut state.unsaved_tools);
+            let pins: Vec<_> =
+                names.iter().filter_map(|name| Some(state.tools.get(name)?.pin())).collect();
+            (pins, mem::take(&mut state.unsaved_viewers))
+        };
+        if pins.is_empty() && viewers.is_empty() {
+            return Ok(());
+        }
+        let write = async {
+            let mut transaction = self.base.store.begin().await?;
+            for pin in &pins {
+                pins::save(&mut transaction, &self.policy.name, pin).await?;
+            }
+            for viewer in &viewers {
+                pins::add_viewer(&mut transaction, &self.policy.name, viewer).await?;
+            }
+            Ok(transaction.commit().await?)
+        };
+        write.await.inspect_err(|_| {
+            let mut state = self.state.write();
+            state.unsaved_tools.extend(pins.iter().map(|pin| pin.tool.clone()));
+            state.unsaved_viewers.extend(viewers.iter().cloned());
+        })
+    }
+}
+
+fn digest(definition: &Definition) -> String {
+    Digest::of(&definition.canonical).encode()[..22].to_owned()
+}
+
+fn lines(definition: &Definition) -> String {
+    let value: serde_json::Value = serde_json::from_str(&definition.canonical).unwrap_or_default();
+    format!("{value:#}\n")
+}
+
+fn diff(old: &str, new: &str) -> Vec<DiffLine> {
+    let diff = TextDiff::configure().timeout(Duration::from_millis(200)).diff_lines(old, new);
+    let line = |change: similar::Change<&str>| DiffLine {
+        sign: match change.tag() {
+            ChangeTag::Delete => '-',
+            ChangeTag::Insert => '+',
+            ChangeTag::Equal => ' ',
+        },
+        text: leastwise_base::visible(change.value().trim_end_matches('\n')),
+    };
+    diff.iter_all_changes().map(line).collect()
+}

@@ -1,0 +1,227 @@
+//! Asks a server for its tools in the gateway's own name.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use leastwise_base::{MINUTE, Timestamp};
+use leastwise_mcp::{
+    CLIENT_CAPABILITIES, Era, LEGACY_VERSION, MODERN_VERSION, Message, PROTOCOL_VERSION, code, json,
+};
+use leastwise_policy::{Authority, Ceiling, Definition, ServerAccess};
+use serde_json::{Value, json};
+use tokio::time::Instant;
+
+use super::{FIRST_LIST, MOST_TOOLS, OURSELVES, Tool};
+use crate::own_voice::OwnVoice;
+use crate::upstream::{Content, UpstreamError};
+use crate::{Gateway, Server};
+
+/// The least time between two questions, whoever prompts them.
+const PAUSE: Duration = Duration::from_millis(200);
+/// How long a caller waits. The question itself may take longer: `npx` downloads at first start.
+const WAIT: Duration = Duration::from_secs(15);
+const PATIENCE: Duration = Duration::from_secs(120);
+/// How old our last comparison may get while the server is in use.
+const FRESH: Duration = MINUTE.saturating_mul(5);
+const MOST_PAGES: usize = 200;
+const MOST_UNLISTED: usize = 1000;
+
+/// Our last question: when it began, by both clocks, and how it went.
+#[derive(Default)]
+pub struct Asked(Option<(Instant, Timestamp, Result<(), UpstreamError>)>);
+
+impl Gateway {
+    /// The tools that `server` offers, asking it again if our list is stale.
+    /// `None` if it doesn't answer.
+    pub async fn tools(&self, server: &str) -> Option<Vec<Tool>> {
+        let server = self.servers.get(server)?;
+        _ = server.ask_for_tools(FRESH).await;
+        server.catalog.tools()
+    }
+}
+
+impl Server {
+    /// Asks the server, unless it has answered within `fresh_for`, or since this call began.
+    pub async fn ask_for_tools(self: &Arc<Self>, fresh_for: Duration) -> Result<(), UpstreamError> {
+        let (server, wanted) = (Arc::clone(self), Instant::now());
+        let question = tokio::spawn(async move {
+            let (mut asked, clock) = (server.catalog.asked.lock().await, &server.clock);
+            if let Some((began, at, outcome)) = &asked.0 {
+                if *began >= wanted || outcome.is_ok() && clock.now().since(*at) < fresh_for {
+                    return outcome.clone();
+                }
+                tokio::time::sleep_until(*began + PAUSE).await;
+            }
+            let (began, at) = (Instant::now(), clock.now());
+            let outcome = server.probe().await;
+            if let Err(error) = &outcome
+                && asked.0.as_ref().is_none_or(|(.., earlier)| earlier.is_ok())
+            {
+                tracing::warn!(
+                    server = server.policy.name,
+                    "can't list the tools: {}",
+                    error.detail()
+                );
+            }
+            asked.0 = Some((began, at, outcome.clone()));
+            outcome
+        });
+        // On a timeout the question goes on without this caller.
+        tokio::time::timeout(WAIT, question)
+            .await
+            .ok()
+            .and_then(Result::ok)
+            .unwrap_or(Err(UpstreamError::Timeout))
+    }
+
+    /// Finds out about a tool that is called before any list has shown it. It may be a new one.
+    pub async fn look_up(self: &Arc<Self>, tool: &str) -> Result<(), UpstreamError> {
+        let stands_for = match self.ask_for_tools(Duration::ZERO).await {
+            Ok(()) => MINUTE,
+            // With no list ever, there are no pins that the tool could be getting around.
+            Err(_) if !self.catalog.has_listed() => Duration::from_secs(5),
+            Err(error) => return Err(error),
+        };
+        let profile = Arc::new(self.policy.profile(&Definition::unlisted(tool)));
+        let mut state = self.catalog.state.write();
+        if state.unlisted.len() >= MOST_UNLISTED {
+            state.unlisted.clear();
+        }
+        if !state.tools.contains_key(tool) && tool.len() <= super::LONGEST_NAME {
+            state.unlisted.insert(tool.to_owned(), (profile, self.clock.now() + stands_for));
+        }
+        Ok(())
+    }
+
+    /// Before a viewer's first list we get our own, so that what is new to everyone is known as such.
+    pub async fn expect_list(self: &Arc<Self>, viewer: &str) {
+        if self.catalog.state.read().viewers.contains_key(viewer) {
+            return;
+        }
+        if self.ask_for_tools(Duration::ZERO).await.is_ok() {
+            let until = self.clock.now() + FIRST_LIST;
+            self.catalog.admit(&mut self.catalog.state.write(), viewer, until);
+        }
+    }
+
+    /// Keeps the pins compared for a server whose clients call it and never list.
+    pub fn keep_fresh(self: &Arc<Self>, now: Timestamp) {
+        if now.since(self.catalog.state.read().compared_at) > FRESH {
+            self.catalog.state.write().compared_at = now;
+            let server = Arc::clone(self);
+            tokio::spawn(async move { server.ask_for_tools(FRESH).await });
+        }
+    }
+
+    async fn probe(self: &Arc<Self>) -> Result<(), UpstreamError> {
+        let nobody = Authority::new(Ceiling::for_gateway(&self.policy), &ServerAccess::default());
+        let voice = OwnVoice {
+            server: self,
+            authority: &nobody,
+            caller: None,
+            version: None,
+            session: None,
+        };
+        let mut probe = Probe(voice);
+        let entries = tokio::time::timeout(PATIENCE, probe.list_tools())
+            .await
+            .unwrap_or(Err(UpstreamError::Timeout));
+        if let Ok(entries) = &entries {
+            // What we saw last time and don't see now is gone. What only clients see, stays.
+            for entry in
+                self.catalog.state.write().tools.values_mut().filter(|entry| entry.listed_to_us)
+            {
+                (entry.listed, entry.listed_to_us) = (false, false);
+            }
+            let entries: Vec<_> = entries.iter().map(String::as_str).collect();
+            self.catalog.compare(&entries, OURSELVES, true, Timestamp::default());
+        }
+        probe.close().await;
+        entries.map(drop)
+    }
+}
+
+struct Probe<'a>(OwnVoice<'a>);
+
+impl Probe<'_> {
+    async fn list_tools(&mut self) -> Result<Vec<String>, UpstreamError> {
+        let mut params = match self.open().await? {
+            Era::Legacy => json!({}),
+            Era::Modern => {
+                json!({ "_meta": { PROTOCOL_VERSION: MODERN_VERSION, CLIENT_CAPABILITIES: {} } })
+            }
+        };
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        for page in 1..=MOST_PAGES {
+            let reply = self.ask(page, "tools/list", &params).await?;
+            bytes += reply.len();
+            let reply = Message::parse(&reply).map_err(UpstreamError::unreadable)?;
+            if reply.error_code() == Some(code::METHOD_NOT_FOUND) {
+                break;
+            }
+            let listed = reply.result.get("tools").ok().flatten().and_then(json::elements);
+            let listed =
+                listed.ok_or_else(|| UpstreamError::unreadable("it holds no list of tools"))?;
+            entries.extend(listed.into_iter().map(str::to_owned));
+            match reply.result.string("nextCursor") {
+                Ok(Some(cursor)) if entries.len() < MOST_TOOLS && bytes < super::MOST_BYTES => {
+                    params["cursor"] = cursor.into()
+                }
+                _ => break,
+            }
+        }
+        Ok(entries)
+    }
+
+    /// `initialize` goes first, since some old servers crash on anything else.
+    async fn open(&mut self) -> Result<Era, UpstreamError> {
+        let client = json!({ "name": "leastwise", "version": env!("CARGO_PKG_VERSION") });
+        let params =
+            json!({ "protocolVersion": LEGACY_VERSION, "capabilities": {}, "clientInfo": client });
+        let reply = self.ask(0, "initialize", &params).await?;
+        let version = Message::parse(&reply)
+            .ok()
+            .and_then(|reply| reply.result.string("protocolVersion").ok()?);
+        self.0.version = Some(version.as_deref().unwrap_or(MODERN_VERSION).to_owned());
+        if version.is_none() {
+            return Ok(Era::Modern);
+        }
+        self.0
+            .send(Some(json!({ "jsonrpc": "2.0", "method": "notifications/initialized" })))
+            .await?;
+        Ok(Era::Legacy)
+    }
+
+    async fn close(mut self) {
+        if self.0.session.is_some() {
+            _ = tokio::time::timeout(Duration::from_secs(2), self.0.send(None)).await;
+        }
+        self.0.server.upstream.release_probe();
+    }
+
+    /// The text of the response, whichever way it comes.
+    async fn ask(
+        &mut self,
+        id: usize,
+        method: &str,
+        params: &Value,
+    ) -> Result<String, UpstreamError> {
+        let request = json!({ "jsonrpc": "2.0", "id": id, "method": method, "params": params });
+        match self.0.send(Some(request)).await? {
+            Content::Message(text) | Content::Refused { text, .. } => {
+                return Ok(String::from_utf8_lossy(&text).into_owned());
+            }
+            Content::Events(mut events) => {
+                while let Some(event) = events.next().await {
+                    let data = event?.data.unwrap_or_default();
+                    if Message::parse(&data).is_ok_and(|message| message.method.is_none()) {
+                        return Ok(data);
+                    }
+                }
+            }
+            Content::Empty | Content::LongMessage(_) => {}
+        }
+        Ok(String::new())
+    }
+}

@@ -1,0 +1,146 @@
+//! A reply that streams. It is passed on piece by piece, for as long as the grant lasts.
+
+use std::borrow::Cow;
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream, StreamExt};
+use http_body_util::StreamBody;
+use hyper::body::Frame;
+use leastwise_mcp::sse::{self, Event};
+use tokio_util::sync::CancellationToken;
+
+use crate::Body;
+use crate::filter::{Filter, Filtered};
+use crate::own_voice::OwnVoice;
+use crate::refusal::Refusal;
+use crate::trail::Trail;
+use crate::upstream::{Events, UpstreamError};
+
+/// Load balancers cut streams that are quiet for much longer.
+pub const KEEP_ALIVE: Duration = Duration::from_secs(15);
+
+pub enum Source {
+    Events(Events),
+    /// Of one long JSON message.
+    Chunks(BoxStream<'static, Result<Bytes, UpstreamError>>),
+}
+
+pub struct Relay {
+    source: Source,
+    filter: Filter,
+    /// The server's own id for the session.
+    session: Option<String>,
+    closing: CancellationToken,
+    /// Whether the client has had an event id, by which it can take up a broken stream.
+    resumable: bool,
+}
+
+impl Relay {
+    pub fn new(
+        source: Source,
+        filter: Filter,
+        session: Option<String>,
+        closing: CancellationToken,
+    ) -> Self {
+        Self { source, filter, session, closing, resumable: false }
+    }
+
+    pub fn into_body(self: Box<Self>, trail: Trail) -> Body {
+        // A comment at once, or a proxy in front may hold the headers back.
+        let opening = matches!(self.source, Source::Events(_))
+            .then_some(Ok(Bytes::from_static(sse::KEEP_ALIVE)));
+        let rest = stream::unfold((self, trail), |(mut relay, mut trail)| async {
+            let chunk = relay.next(&mut trail).await?;
+            trail.bytes_out += chunk.as_ref().map_or(0, Bytes::len);
+            Some((chunk, (relay, trail)))
+        });
+        Body::new(StreamBody::new(
+            stream::iter(opening).chain(rest).map(|chunk| chunk.map(Frame::data)),
+        ))
+    }
+
+    async fn next(&mut self, trail: &mut Trail) -> Option<io::Result<Bytes>> {
+        let (visit, closing) = (self.filter.visit.clone(), self.closing.clone());
+        let piece = tokio::select! {
+            biased;
+            () = visit.caller.revoked().cancelled() => None,
+            () = closing.cancelled() => None,
+            piece = self.pull(trail) => Some(piece?),
+        };
+        match piece.filter(|_| !visit.caller.grant.has_expired(visit.server.clock.now())) {
+            Some(Ok(bytes)) => Some(Ok(bytes)),
+            Some(Err(error)) => Some(self.fail(error, trail)),
+            // Half a JSON message must not look like a whole one.
+            None => matches!(self.source, Source::Chunks(_))
+                .then(|| Err(io::ErrorKind::ConnectionAborted.into())),
+        }
+    }
+
+    async fn pull(&mut self, trail: &Trail) -> Option<Result<Bytes, UpstreamError>> {
+        match &mut self.source {
+            Source::Chunks(chunks) => {
+                let next = tokio::time::timeout(self.filter.visit.server.timeout, chunks.next());
+                next.await.unwrap_or(Some(Err(UpstreamError::Timeout)))
+            }
+            Source::Events(events) => match tokio::time::timeout(KEEP_ALIVE, events.next()).await {
+                Ok(event) => {
+                    Some(event?.map(|event| self.filter_event(event, trail).encode().into()))
+                }
+                Err(_) => Some(Ok(Bytes::from_static(sse::KEEP_ALIVE))),
+            },
+        }
+    }
+
+    /// The status is already sent, so a failure travels as the response, or else as a broken connection.
+    fn fail(&mut self, error: UpstreamError, trail: &mut Trail) -> io::Result<Bytes> {
+        trail.note_failure(&error);
+        if self.resumable || trail.id.is_none() || matches!(self.source, Source::Chunks(_)) {
+            return Err(io::Error::other(error));
+        }
+        self.source = Source::Events(stream::empty().boxed());
+        Ok(Event::message(Refusal::from(error).in_stream(trail)).encode().into())
+    }
+
+    /// An event whose data is withheld still goes out with its id, which the client resumes by.
+    fn filter_event(&mut self, mut event: Event, trail: &Trail) -> Event {
+        if let Some(id) = event.id.as_mut().filter(|id| !id.is_empty()) {
+            (*id, self.resumable) = (self.filter.visit.tag_event(id), true);
+        }
+        let Some(data) = event.data.as_deref().filter(|data| !data.is_empty()) else {
+            return event;
+        };
+        let filtered = self.filter.apply(data);
+        self.filter.acts.drain(..).for_each(|act| trail.note_act(&act, true));
+        event.data = match filtered {
+            Ok(Filtered::Passed(Cow::Borrowed(_))) => return event,
+            Ok(Filtered::Passed(Cow::Owned(changed))) => Some(changed),
+            Ok(Filtered::Withheld) => None,
+            Ok(Filtered::Declined(error)) => {
+                self.tell_server(&error);
+                None
+            }
+            Err(error) => {
+                let server = &self.filter.visit.server.policy.name;
+                tracing::warn!(server, "withheld an event that can't be read: {error}");
+                None
+            }
+        };
+        event
+    }
+
+    /// Answers in the client's place, or the server would wait for ever.
+    fn tell_server(&self, response: &str) {
+        let (visit, session, response) =
+            (self.filter.visit.clone(), self.session.clone(), response.parse().ok());
+        tokio::spawn(async move {
+            let (server, authority, caller) =
+                (&*visit.server, visit.authority(), Some(&visit.caller));
+            let mut voice = OwnVoice { server, authority, caller, version: None, session };
+            if let Some(response) = response {
+                _ = tokio::time::timeout(KEEP_ALIVE, voice.send(Some(response))).await;
+            }
+        });
+    }
+}

@@ -1,0 +1,249 @@
+use std::fs;
+
+use crate::support::*;
+
+const CONFIG: &str = r#"rules:
+  - { id: no-force, action: deny, match: { tool: format_disk }, when: has(args.force) }
+servers:
+  one:
+    url: $RECORDER
+    headers: { A: "${env:HOME}" }
+    scopes:
+      read: { tools: ["read_*"], resources: ["*"] }
+      write: { tools: [write_file, format_disk], implies: [read], risk: high }
+    bounds:
+      folder: { kind: path, arguments: [path], within: [/srv], never: ["**/.env"] }
+"#;
+
+async fn call(agent: &Agent, tool: &str, path: &str) -> Reply {
+    agent.call_with(tool, json!({ "path": path })).await
+}
+
+/// Waits until the line of this reply is in the file.
+async fn settled(app: &TestApp, reply: Reply) {
+    app.logged(json!({ "request_id": reply.header("x-request-id"), "action": "allow" })).await;
+}
+
+/// The line of the configuration that holds `text`, as the commands cite it.
+fn line_of(app: &TestApp, file: &str, text: &str) -> String {
+    format!(
+        "({file}:{})",
+        fs::read_to_string(app.path(file))
+            .unwrap()
+            .lines()
+            .position(|line| line.contains(text))
+            .unwrap()
+            + 1
+    )
+}
+
+#[tokio::test]
+async fn observe_mode_logs_what_it_would_deny_and_still_authenticates() {
+    let app = TestApp::configured(&format!(
+        "mode: observe\n{}",
+        CONFIG.replace("risk: high", "approval: always")
+    ))
+    .await;
+    let (reader, writer) = (app.key("one", &["read"]).await, app.key("one", &["write"]).await);
+
+    for (agent, tool, arguments, reason) in [
+        (&reader, "write_file", json!({ "path": "/srv/a" }), "insufficient_scope"),
+        (&reader, "read_file", json!({ "path": "/etc/passwd" }), "out_of_bounds"),
+        (&writer, "format_disk", json!({ "path": "/srv", "force": 1 }), "denied_by_rule"),
+        (&writer, "write_file", json!({ "path": "/srv/a" }), "approval_required"),
+    ] {
+        assert_eq!(agent.call_with(tool, arguments).await.assert_ok(), json!({ "content": [] }));
+        app.logged(json!({ "action": "allow", "tool": tool, "would_deny": reason })).await;
+    }
+    assert_eq!(reader.tools().await.len(), 3);
+
+    reader.with_token("bad").call("read_file").await.assert_status(401);
+    call(&reader, "write_file", app.path("data/master.key").to_str().unwrap())
+        .await
+        .assert_denied("out_of_bounds");
+    assert_eq!(app.recorder.count("tools/call"), 4);
+    app.owner()
+        .await
+        .get(&app.client().await.authorize_path("one", &[]))
+        .await
+        .assert_says("only being observed");
+}
+
+#[tokio::test]
+async fn a_learned_policy_allows_the_run_and_nothing_else() {
+    let app = TestApp::configured(CONFIG).await;
+    app.run(&["policy", "learn"]).await.assert_fails(1, "nothing to learn");
+    let agent = app.key("one", &["write"]).await;
+    let run = [
+        ("read_file", "/srv/docs/a"),
+        ("read_*", "/srv/site"),
+        ("write_file", "/srv/site/${env:HOME}"),
+    ];
+    call(&agent, "read_file", "/etc/passwd").await.assert_denied("out_of_bounds");
+    for (tool, path) in run {
+        settled(&app, call(&agent, tool, path).await).await;
+    }
+
+    let learned = app.run(&["policy", "learn"]).await.stdout;
+    assert!(
+        learned.contains("${env:HOME}")
+            && learned.contains("**/.env")
+            && learned.contains("no-force"),
+        "{learned}"
+    );
+    fs::write(app.path("learned.yaml"), &learned).unwrap();
+    let replay = app.run(&["policy", "replay", "learned.yaml"]).await;
+    assert_eq!(
+        replay.stdout, "0 would be decided differently, 4 the same, and 0 can't be judged.\n",
+        "{learned}"
+    );
+
+    let own = learned
+        .lines()
+        .filter(|line| !["listen", "data_dir", "database"].iter().any(|key| line.starts_with(key)));
+    let app = app.restart(&own.collect::<Vec<_>>().join("\n")).await;
+    for (tool, path) in run {
+        call(&agent, tool, path).await.assert_ok();
+    }
+    call(&agent, "read_file", "/srv/docs/b").await.assert_denied("out_of_bounds");
+    call(&agent, "write_file", "/srv/docs/a").await.assert_denied("out_of_bounds");
+    call(&agent, "read_other", "/srv/site").await.assert_denied("not_in_scope");
+    agent.send("resources/read", json!({ "uri": "memo://1" })).await.assert_denied("not_in_scope");
+    assert_eq!(app.recorder.count("tools/call"), 6);
+}
+
+#[tokio::test]
+async fn learning_from_an_observed_run_with_derived_scopes_gives_a_policy_to_enforce() {
+    let app = TestApp::configured("mode: observe\nservers: { one: { url: $RECORDER } }").await;
+    let agent = app.key("one", &["one:read"]).await;
+    agent.call("read_file").await.assert_ok();
+    settled(&app, agent.call("write_file").await).await;
+
+    let learned = app.run(&["policy", "learn"]).await;
+    fs::write(app.path("learned.yaml"), &learned.stdout).unwrap();
+
+    assert!(
+        learned.stderr.contains("write_file would have been denied")
+            && !learned.stdout.contains("observe")
+    );
+    assert!(
+        app.run(&["policy", "replay", "learned.yaml"])
+            .await
+            .stdout
+            .starts_with("0 would be decided differently, 2 the same")
+    );
+    let other = app
+        .run(&[
+            "policy",
+            "explain",
+            "--config",
+            "learned.yaml",
+            "--user",
+            EMAIL,
+            "--tool",
+            "format_disk",
+        ])
+        .await;
+    assert!(other.stdout.starts_with("denied: not_in_scope"), "{other:?}");
+}
+
+#[tokio::test]
+async fn replay_lists_the_differences_and_says_what_it_cannot_judge() {
+    let app = TestApp::configured(CONFIG).await;
+    let (agent, narrow) = (
+        app.key("one", &["write"]).await,
+        app.bounded_key("one", &["read"], json!({ "folder": ["/srv/a"] })).await,
+    );
+    call(&narrow, "read_file", "/srv/b").await.assert_denied("out_of_bounds");
+    call(&agent, "read_file", "/opt/x").await.assert_denied("out_of_bounds");
+    for (tool, path) in [
+        ("read_file", "/srv/a"),
+        ("read_file", "/srv/old"),
+        ("write_file", "/srv/a"),
+        ("format_disk", "/srv/a"),
+    ] {
+        settled(&app, call(&agent, tool, path).await).await;
+    }
+    let current = fs::read_to_string(app.path("leastwise.yaml")).unwrap();
+    let new = current
+        .replace("[/srv]", "[/srv/a, /srv/b, /opt]")
+        .replace("risk: high", "approval: always");
+    fs::write(app.path("new.yaml"), new).unwrap();
+    fs::write(app.path("more.yaml"), current.replace("[path]", "[path, other]")).unwrap();
+    fs::write(
+        app.path("torn.jsonl"),
+        fs::read_to_string(app.path("data/audit.jsonl")).unwrap() + "{\"ts\":",
+    )
+    .unwrap();
+
+    let replay = app.run(&["policy", "replay", "new.yaml", "--log", "torn.jsonl"]).await;
+
+    let lines: Vec<_> = replay.stdout.lines().collect();
+    assert!(
+        lines[0].contains("/opt/x") && lines[0].contains("out_of_bounds -> allow"),
+        "{lines:#?}"
+    );
+    assert!(
+        lines[1].contains("allow -> out_of_bounds")
+            && lines[1].ends_with(&line_of(&app, "new.yaml", "within"))
+    );
+    assert!(lines[2].contains("write_file") && lines[2].contains("allow -> approval_required"));
+    assert!(
+        lines[3].contains("format_disk")
+            && lines[3].contains("can't judge: a rule looks at arguments")
+    );
+    assert_eq!(lines[4], "3 would be decided differently, 2 the same, and 1 can't be judged.");
+    assert!(replay.stderr.contains("were left out: 1"));
+    assert!(
+        app.run(&["policy", "replay", "more.yaml"]).await.stdout.contains("weren't bounded then")
+    );
+    assert_eq!(
+        app.run(&["policy", "replay", "new.yaml", "--json", "--since", "2999-01-01"]).await.stdout,
+        ""
+    );
+}
+
+#[tokio::test]
+async fn explain_says_why_with_the_line() {
+    let app = TestApp::configured(&format!(
+        "ceilings:\n  c: {{ clients: unknown, scopes: [read] }}\n{CONFIG}"
+    ))
+    .await;
+    for (flags, arguments, says, line) in [
+        (
+            "--tool read_file",
+            r#"{"path":"/srv/a"}"#,
+            "allowed\n  the scope read covers read_file",
+            "read_*",
+        ),
+        (
+            "--tool read_file",
+            r#"{"path":"/srv/.env"}"#,
+            "denied: out_of_bounds\n  `path` is off limits",
+            "never",
+        ),
+        (
+            "--tool read_file --bound folder=b",
+            r#"{"path":"/srv/a"}"#,
+            "the grant narrows the bound",
+            "folder:",
+        ),
+        ("--tool write_file --scope read", "{}", "denied: insufficient_scope", "write_file"),
+        ("--tool write_file --client x", "{}", "denied: over_ceiling", "unknown"),
+        (
+            "--tool format_disk",
+            r#"{"path":"/srv","force":true}"#,
+            "denied by the rule no-force",
+            "no-force",
+        ),
+    ] {
+        let mut command = vec!["policy", "explain", "--user", EMAIL, "--arguments", arguments];
+        command.extend(flags.split(' '));
+        let explained = app.run(&command).await;
+        assert!(
+            explained.stdout.contains(says)
+                && explained.stdout.contains(&line_of(&app, "leastwise.yaml", line)),
+            "{explained:#?}"
+        );
+    }
+}

@@ -1,0 +1,24 @@
+use crate::json::Object;
+
+/// Which kinds of capability a client declares, small enough to travel in its session's id.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Capabilities(pub u8);
+
+impl Capabilities {
+    const URL_ELICITATION: u8 = 1;
+
+    pub(crate) fn of(declared: &Object<'_>) -> Self {
+        let has = |object: &Object<'_>, key| matches!(object.get(key), Ok(Some(_)));
+        let url = declared.object("elicitation").is_ok_and(|modes| has(&modes, "url"));
+        let others = ["elicitation", "sampling", "roots", "tasks", "extensions"];
+        let bits = others.into_iter().zip(1..).filter(|(key, _)| has(declared, key));
+        Self(
+            bits.map(|(_, bit)| 1 << bit).sum::<u8>() | if url { Self::URL_ELICITATION } else { 0 },
+        )
+    }
+
+    /// Whether the client can send its user to a URL.
+    pub fn opens_urls(self) -> bool {
+        self.0 & Self::URL_ELICITATION != 0
+    }
+}

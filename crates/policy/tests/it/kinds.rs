@@ -1,0 +1,149 @@
+use crate::*;
+
+#[track_caller]
+fn assert_bound(bound: Value, allowed: &[Value], denied: &[Value]) {
+    let policy = policy(&json!({ "bounds": { "b": bound } }));
+    let ceiling = ceiling(&policy);
+    let authority =
+        Authority::new(ceiling.clone(), &ceiling.grant(&["s:write"], &Bounds::new()).unwrap());
+    for (values, expected) in [(allowed, true), (denied, false)] {
+        for value in values {
+            let arguments = if value.is_object() { value.clone() } else { json!({ "x": value }) };
+            assert_eq!(verdict(&authority, "tool", &arguments).is_some(), expected, "{value}");
+        }
+    }
+}
+
+fn texts<const N: usize>(texts: [&str; N]) -> [Value; N] {
+    texts.map(Value::from)
+}
+
+#[test]
+fn a_repository_is_matched_whole_and_in_any_case() {
+    assert_bound(
+        json!({ "kind": "repo", "arguments": "x", "within": ["Acme/Site", "labs/*"], "never": "labs/secret" }),
+        &texts(["acme/site", "ACME/SITE.git", "labs/anything"]),
+        &texts([
+            "acme/site-admin",
+            "acme/*",
+            "labs/*",
+            "labs/..",
+            "labs/Secret.git",
+            "labs2/x",
+            "acme/site/x",
+            "acme",
+            "labs/secret ",
+            "labs/%73ecret",
+        ]),
+    );
+}
+
+#[test]
+fn a_url_must_name_its_host_plainly() {
+    assert_bound(
+        json!({ "kind": "host", "arguments": "x", "within": ["a.example", "*.b.example", "c.example:8443"], "never": "no.b.example" }),
+        &texts([
+            "https://a.example",
+            "HTTP://A.example:81/x?y#z",
+            "https://x.y.b.example/",
+            "https://c.example:8443/",
+            "https://a.example./",
+        ]),
+        &texts([
+            "https://a.example.evil.example/",
+            "https://evila.example/",
+            "https://b.example/",
+            "https://xb.example/",
+            "https://c.example/",
+            "https://a.example@evil.example/",
+            "https://evil.example\\@a.example/",
+            "https://a.example\\.evil.example/",
+            "https://no.b.example./",
+            "https://a%2eexample/",
+            "https:a.example",
+            " https://a.example",
+            "ftp://a.example/",
+            "a.example",
+            "https://*.b.example/",
+        ]),
+    );
+    assert_bound(
+        json!({ "kind": "host", "arguments": "x", "never": ["192.0.2.1", "[2001:db8::1]"] }),
+        &texts(["http://192.0.2.2/", "http://[2001:db8::2]:8/"]),
+        &texts([
+            "http://192.0.2.1:8/",
+            "http://3221225985/",
+            "http://0xc0.0.2.1/",
+            "http://[::ffff:c000:201]/",
+            "http://[2001:db8:0::1]/",
+        ]),
+    );
+}
+
+#[test]
+fn a_command_is_its_first_words_and_holds_no_shell_syntax() {
+    assert_bound(
+        json!({ "kind": "command", "arguments": "x", "within": ["git", "cargo test"], "never": "git push" }),
+        &texts(["git status -s", "cargo  test --lib=x"]),
+        &texts([
+            "git -C a push",
+            "gitx",
+            "./git log",
+            "cargo",
+            "cargo testx",
+            "A=b git log",
+            "git log; id",
+            "git log && id",
+            "git $(id)",
+            "git `id`",
+            "git log|sh",
+            "git log >x",
+            "git log\nid",
+            "git 'push'",
+            "git pus?",
+            "git ~",
+            "",
+        ]),
+    );
+    assert_bound(
+        json!({ "kind": "command", "arguments": "program/args", "within": "git status" }),
+        &[
+            json!({ "program": "git", "args": ["status", "-s"] }),
+            json!({ "program": "git status" }),
+        ],
+        &[
+            json!({ "program": "git", "args": ["push"] }),
+            json!({ "program": "git" }),
+            json!({ "args": ["git", "status"] }),
+        ],
+    );
+}
+
+#[test]
+fn a_value_is_compared_exactly_at_any_depth() {
+    assert_bound(
+        json!({ "kind": "value", "arguments": ["x", "options.*.table"], "within": ["sales", "7"] }),
+        &[
+            json!("sales"),
+            json!(7),
+            json!([["sales"]]),
+            json!({ "options": { "a": { "table": "sales" }, "b": [{ "table": 7 }] } }),
+        ],
+        &[
+            json!("Sales"),
+            json!("sales "),
+            json!(7.5),
+            json!(null),
+            json!({ "x": "sales", "options": { "a": [{ "table": "hr" }] } }),
+        ],
+    );
+}
+
+#[test]
+fn a_folder_that_could_hold_a_never_cannot_be_moved_or_searched() {
+    assert_bound(
+        json!({ "kind": "path", "arguments": "x", "never": ["/a/b/key", ".git/hooks", "*.pem"], "recursive": "*" }),
+        &texts(["/a/c", "/c/.github", "/a/b/other"]),
+        &texts(["/", "/a", "/A/b", "/c/.git", "/c/.git/hooks/x", "/c/x.pem", "/c/x.pem."]),
+    );
+}

@@ -1,0 +1,49 @@
+use crate::*;
+
+fn words(command: &str) -> Vec<String> {
+    command.split(' ').map(str::to_owned).collect()
+}
+
+#[test]
+fn well_known_servers_are_recognized_by_their_command() {
+    for (command, preset) in [
+        ("npx -y @modelcontextprotocol/server-filesystem@1.2 docs", Some(Preset::Filesystem)),
+        ("node /x/server-filesystem/dist/index.js docs", Some(Preset::Filesystem)),
+        ("npx -y @modelcontextprotocol/server-filesystem", None),
+        ("docker run -i mcp-server-git", None),
+        ("python3 -m mcp_server_git", Some(Preset::Git)),
+        ("docker run -i ghcr.io/github/github-mcp-server:1", Some(Preset::Github)),
+        ("uvx mcp-server-fetch==1.0", Some(Preset::Fetch)),
+        ("uvx mcp-server-time", None),
+    ] {
+        assert_eq!(Preset::recognize(&words(command), None), preset, "{command}");
+    }
+}
+
+#[test]
+fn a_presets_ceiling_is_the_folders_in_its_command() {
+    for (preset, command, expected) in [
+        (
+            "filesystem",
+            "npx -y @modelcontextprotocol/server-filesystem docs ../up /srv/",
+            Some(vec!["/here/docs", "/srv", "/up"]),
+        ),
+        ("git", "uvx mcp-server-git -v --repository /srv/a", Some(vec!["/srv/a"])),
+        ("git", "uvx mcp-server-git --repository=a", Some(vec!["/here/a"])),
+        ("git", "uvx mcp-server-git", None),
+    ] {
+        let policy = policy(&json!({ "preset": preset, "command": words(command) }));
+        assert_eq!(ceiling(&policy).offer(&policy.bounds[0], None, &[]).within, expected);
+        assert!(policy.scope_names().eq(["s:read", "s:write"]));
+    }
+}
+
+#[test]
+fn the_operators_keys_lie_over_the_presets() {
+    let policy = policy(&json!({
+        "preset": "filesystem", "command": ["mcp-server-filesystem", "/srv"],
+        "scopes": { "s:write": { "approval": "always" } }, "bounds": { "folder": { "never": "*.pem" } },
+    }));
+    assert_eq!(ceiling(&policy).offer(&policy.bounds[0], None, &[]).never, ["**/.env", "**/*.pem"]);
+    assert_eq!((policy.scopes[1].risk, *policy.scopes[1].approval), (Risk::High, Approval::Always));
+}
