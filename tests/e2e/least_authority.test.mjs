@@ -37,12 +37,16 @@ function configured(servers) {
 async function consenting(t, gateway, client, { fields = {}, scope, visit }) {
   const user = await openBrowser(t);
   const decide = async () => {
-    for (const [name, value] of Object.entries(fields)) await user.page.fill(`[name='${name}']`, value);
+    for (const [name, value] of Object.entries(fields))
+      await user.page.fill(`[name='${name}']`, value);
     if (scope) await user.page.check(`[value='${scope}']`);
     await user.press("Approve");
   };
   const options = { name: client, url: gateway.url, callback: user.callback, visit };
-  return { user, agent: clients[client](t, { ...options, authorize: (url) => user.authorize(url, decide) }) };
+  return {
+    user,
+    agent: clients[client](t, { ...options, authorize: (url) => user.authorize(url, decide) }),
+  };
 }
 
 test("an agent that is granted one folder reaches no other", async (t) => {
@@ -133,7 +137,8 @@ test("a policy learned from a run allows that run, and denies a call outside it"
     git: { preset: "git", command: ["mcp-server-git"] },
   });
   const connect = async (gateway) => {
-    const to = (name) => withKey(t, `${gateway.origin}/mcp/${name}`, gateway.key(name, `${name}:write`));
+    const to = (name) =>
+      withKey(t, `${gateway.origin}/mcp/${name}`, gateway.key(name, `${name}:write`));
     const servers = { files: await to("files"), git: await to("git") };
     return ([server, name, args]) => servers[server].callTool({ name, arguments: args });
   };

@@ -66,7 +66,10 @@ test("every page fits a phone, has a dark look, and breaks no rule of its own po
   const key = gateway.key("files", "files:write", "--bound", "folder=site");
   const edits = [{ oldText: "Hello", newText: "Goodbye" }];
   const edit = { path: join(docs, "site/index.html"), edits, dryRun: false };
-  const waiting = await (await withKey(t, gateway.url, key)).callTool({ name: "edit_file", arguments: edit });
+  const waiting = await (await withKey(t, gateway.url, key)).callTool({
+    name: "edit_file",
+    arguments: edit,
+  });
   await page.goto(waiting.content[0].text.match(/http\S+/)[0]);
   await look("approval", "Goodbye");
 

@@ -39,20 +39,20 @@ impl BodyError {
 
 /// Reads a client's whole body.
 pub async fn read_body(
-    mut body: Incoming,
+    body: &mut Incoming,
     limit: usize,
     patience: Duration,
 ) -> Result<Bytes, BodyError> {
     if body.size_hint().lower() > limit as u64 {
-        return Err(too_large(body, limit));
+        return Err(BodyError::TooLarge(limit));
     }
     let (mut gathered, start) = (Gathered::default(), Instant::now());
     loop {
         let earned = Duration::from_secs((gathered.len() / BYTES_PER_SECOND) as u64);
-        let more = timeout_at(start + patience + earned, gathered.pull(&mut body)).await;
+        let more = timeout_at(start + patience + earned, gathered.pull(body)).await;
         let more = more.map_err(|_| BodyError::TooSlow)?.map_err(|_| BodyError::Broken)?;
         if gathered.len() > limit {
-            return Err(too_large(body, limit));
+            return Err(BodyError::TooLarge(limit));
         }
         if !more {
             return Ok(gathered.into_bytes());
@@ -60,11 +60,13 @@ pub async fn read_body(
     }
 }
 
-/// Goes on reading for a moment. A client that is cut off while it writes never sees our answer.
-fn too_large(mut body: Incoming, limit: usize) -> BodyError {
-    let discard = async move { while let Some(Ok(_)) = body.frame().await {} };
-    tokio::spawn(timeout_at(Instant::now() + LINGER, discard));
-    BodyError::TooLarge(limit)
+/// Reads on for a moment in a request that is already answered. Otherwise the connection would
+/// close under a client that is still writing, or that means to use it again.
+pub fn discard_body(mut body: Incoming) {
+    if !body.is_end_stream() {
+        let discard = async move { while let Some(Ok(_)) = body.frame().await {} };
+        tokio::spawn(timeout_at(Instant::now() + LINGER, discard));
+    }
 }
 
 /// The chunks of a body so far. A body that comes in one chunk, as most do, is not copied.

@@ -33,7 +33,7 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 pub use approvals::{Approvals, Question};
-pub use body::{Body, BodyError, read_body};
+pub use body::{Body, BodyError, discard_body, read_body};
 pub use catalog::{Change, DiffLine, Tool};
 pub use config::{
     GatewayConfig, Launch, LimitsConfig, ServerConfig, ServerSettings, Transport, WebhookConfig,

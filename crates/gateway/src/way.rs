@@ -19,7 +19,7 @@ use crate::reply::Answer;
 use crate::trail::Trail;
 use crate::upstream::{Ids, Outbound, Reply, UpstreamError};
 use crate::visit::Visit;
-use crate::{Body, Gateway, Server, cors, headers, read_body};
+use crate::{Body, Gateway, Server, cors, discard_body, headers, read_body};
 
 impl Gateway {
     /// Whether `path` is for [`Self::handle`].
@@ -28,7 +28,7 @@ impl Gateway {
     }
 
     pub async fn handle(&self, request: http::Request<Incoming>, origin: Origin) -> Response<Body> {
-        let (head, body) = request.into_parts();
+        let (head, mut body) = request.into_parts();
         let page = self.check_origin(&head.headers);
         let mut response = if head.method == Method::OPTIONS && page.is_ok() {
             cors::preflight(&head.headers)
@@ -36,7 +36,7 @@ impl Gateway {
             // The trail writes the audit line when it is dropped, however the request ends.
             let mut trail = Trail::begin(&self.base.log, &self.base.clock, origin);
             let outcome = match &page {
-                Ok(_) => self.pass(&head, body, &mut trail).await,
+                Ok(_) => self.pass(&head, &mut body, &mut trail).await,
                 Err(refusal) => Err(refusal.clone()),
             };
             let answer = outcome.unwrap_or_else(|refusal| {
@@ -44,6 +44,7 @@ impl Gateway {
             });
             answer.into_response(trail)
         };
+        discard_body(body);
         if let Ok(Some(page)) = page {
             cors::allow(page, response.headers_mut());
         }
@@ -53,7 +54,7 @@ impl Gateway {
     async fn pass(
         &self,
         head: &Parts,
-        body: Incoming,
+        body: &mut Incoming,
         trail: &mut Trail,
     ) -> Result<Answer, Refusal> {
         let server = self.route(head, trail)?;
@@ -143,7 +144,7 @@ impl Gateway {
     async fn read(
         &self,
         head: &Parts,
-        body: Incoming,
+        body: &mut Incoming,
         trail: &mut Trail,
     ) -> Result<Option<Bytes>, Refusal> {
         match head.method {

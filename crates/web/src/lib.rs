@@ -17,7 +17,7 @@ use http::{HeaderValue, Request, StatusCode};
 use hyper::body::Incoming;
 use leastwise_audit::{AuditLog, Origin};
 use leastwise_base::{Clock, Digest, PublicUrl};
-use leastwise_gateway::{Gateway, read_body};
+use leastwise_gateway::{Gateway, discard_body, read_body};
 use leastwise_identity::Identity;
 use leastwise_oauth::AuthServer;
 use leastwise_policy::Policy;
@@ -71,8 +71,10 @@ impl Web {
     }
 
     async fn route(&self, request: Request<Incoming>, origin: Origin) -> Response {
-        let (mut head, body) = request.into_parts();
-        let body = match read_body(body, REQUEST_BYTES, self.patience).await {
+        let (mut head, mut incoming) = request.into_parts();
+        let body = read_body(&mut incoming, REQUEST_BYTES, self.patience).await;
+        discard_body(incoming);
+        let body = match body {
             Ok(body) => body,
             Err(error) => return (error.status(), format!("{error}\n")).into_response(),
         };

@@ -144,3 +144,23 @@ async fn a_flood_of_bad_tokens_is_limited_while_an_agent_at_that_address_works()
     agent.call("read_file").await.assert_ok();
     app.logged(json!({ "action": "input_rate_limited" })).await;
 }
+
+#[tokio::test]
+async fn a_connection_outlives_a_refusal_that_came_before_the_body() {
+    let app = TestApp::start().await;
+    let mut stream = TcpStream::connect(app.app.address).await.unwrap();
+    stream
+        .write_all(b"POST /mcp/files HTTP/1.1\r\nHost: x\r\nContent-Length: 2\r\n\r\n")
+        .await
+        .unwrap();
+    stream.readable().await.unwrap();
+    stream
+        .write_all(b"{}GET /healthz HTTP/1.1\r\nHost: x\r\nConnection: close\r\n\r\n")
+        .await
+        .unwrap();
+
+    let mut answers = String::new();
+    stream.read_to_string(&mut answers).await.unwrap();
+
+    assert!(answers.starts_with("HTTP/1.1 401") && answers.contains("HTTP/1.1 200"), "{answers}");
+}

@@ -219,3 +219,17 @@ async fn the_queue_to_a_process_that_does_not_read_is_bounded() {
     }
     app.app.shut_down().await;
 }
+
+#[tokio::test]
+async fn a_failure_after_the_stream_began_is_the_response_and_is_logged() {
+    let app = TestApp::start().await;
+    let agent = app.key("local", ALL).await.in_session().await;
+    let mut stream = Stream::to(agent.prepare("tools/call", json!({ "name": "ask" }))).await;
+    stream.next().await;
+
+    Reply::to(agent.http(Method::DELETE)).await.assert_status(200);
+
+    assert_eq!(stream.next().await.unwrap()["error"]["data"]["reason"], "server_failed");
+    assert_eq!(stream.next().await, None);
+    app.logged(json!({ "tool": "ask", "action": "upstream_unreachable" })).await;
+}
