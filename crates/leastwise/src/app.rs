@@ -1,5 +1,6 @@
 //! Puts the parts together, runs them, and takes them apart in order.
 
+use std::fmt::Display;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +16,8 @@ use leastwise_store::{Location, MasterKey, Store, StoreError};
 use leastwise_web::{Services, Web};
 use secrecy::{ExposeSecret, SecretString};
 use tokio::net::TcpListener;
-use tokio::task::{JoinHandle, JoinSet};
+use tokio::task::JoinHandle;
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use crate::Settings;
@@ -42,7 +44,8 @@ pub struct App {
     parts: Arc<Parts>,
     stop: CancellationToken,
     server: JoinHandle<()>,
-    chores: JoinSet<()>,
+    stop_chores: CancellationToken,
+    chores: JoinHandle<()>,
     _data_dir: DataDir,
 }
 
@@ -132,10 +135,8 @@ impl App {
             Server { gateway: gateway.clone(), web: Web::new(services, patience), patience };
         let server = tokio::spawn(server.run(listener, stop.clone()));
         let parts = Arc::new(Parts { base, gateway });
-        let mut chores = JoinSet::new();
-        chores.spawn(parts.clone().relay_events());
-        chores.spawn(parts.clone().save_pins());
-        chores.spawn(parts.clone().tidy_regularly());
+        let stop_chores = CancellationToken::new();
+        let chores = tokio::spawn(Arc::clone(&parts).do_chores(stop_chores.clone()));
         Ok(Self {
             address,
             public_url,
@@ -143,6 +144,7 @@ impl App {
             parts,
             stop,
             server,
+            stop_chores,
             chores,
             _data_dir: data_dir,
         })
@@ -154,16 +156,17 @@ impl App {
 
     /// One round of the upkeep that runs every minute.
     pub async fn tidy(&self) {
-        self.parts.tidy().await;
+        report(self.parts.tidy().await);
     }
 
     /// Stops taking requests, lets calls in flight finish, and leaves nothing unwritten or running.
-    pub async fn shut_down(mut self) {
+    pub async fn shut_down(self) {
         let Parts { base: Foundation { store, log, events, auth, .. }, gateway } = &*self.parts;
         gateway.close_streams();
         self.stop.cancel();
         _ = self.server.await;
-        self.chores.shutdown().await;
+        self.stop_chores.cancel();
+        _ = self.chores.await;
         gateway.stop_processes().await;
         report(gateway.sweep().await);
         report(gateway.save_pins().await);
@@ -175,40 +178,43 @@ impl App {
 }
 
 impl Parts {
-    async fn relay_events(self: Arc<Self>) {
+    /// Does `work` whenever `due` resolves, and again soon if it fails. It stops between rounds
+    /// only, since a round that is cut short could lose what it has taken on.
+    async fn keep_doing<E: Display, Work, Due>(
+        stop: &CancellationToken,
+        work: impl Fn() -> Work,
+        due: impl Fn() -> Due,
+    ) where
+        Work: Future<Output = Result<(), E>>,
+        Due: Future<Output = ()>,
+    {
         loop {
-            rest(self.base.events.relay().await, self.base.events.committed()).await;
+            let failed = work().await.map_err(|error| tracing::error!("{error}")).is_err();
+            let rest =
+                async { if failed { sleep(Duration::from_secs(5)).await } else { due().await } };
+            if stop.run_until_cancelled(rest).await.is_none() {
+                return;
+            }
         }
     }
 
-    async fn save_pins(self: Arc<Self>) {
-        loop {
-            rest(self.gateway.save_pins().await, self.gateway.pins_changed()).await;
-        }
+    async fn do_chores(self: Arc<Self>, stop: CancellationToken) {
+        let (events, gateway) = (&self.base.events, &self.gateway);
+        tokio::join!(
+            Self::keep_doing(&stop, || events.relay(), || events.committed()),
+            Self::keep_doing(&stop, || gateway.save_pins(), || gateway.pins_changed()),
+            Self::keep_doing(&stop, || self.tidy(), || sleep(MINUTE)),
+        );
     }
 
-    async fn tidy_regularly(self: Arc<Self>) {
-        loop {
-            self.tidy().await;
-            tokio::time::sleep(MINUTE).await;
-        }
-    }
-
-    async fn tidy(&self) {
-        report(self.gateway.sweep().await);
-        report(self.base.auth.save_last_use().await);
-        report(self.base.store.sweep(self.base.clock.now()).await);
+    async fn tidy(&self) -> Result<(), StoreError> {
+        self.gateway.sweep().await?;
+        self.base.auth.save_last_use().await?;
+        self.base.store.sweep(self.base.clock.now()).await
     }
 }
 
-/// After a round of work, waits for more, or for the time to try again.
-async fn rest(outcome: Result<(), impl std::fmt::Display>, more_work: impl Future<Output = ()>) {
-    let failed = outcome.is_err();
-    report(outcome);
-    if failed { tokio::time::sleep(Duration::from_secs(5)).await } else { more_work.await }
-}
-
-fn report(outcome: Result<(), impl std::fmt::Display>) {
+fn report(outcome: Result<(), impl Display>) {
     if let Err(error) = outcome {
         tracing::error!("{error}");
     }

@@ -179,3 +179,18 @@ async fn a_server_that_could_read_our_secrets_gets_a_warning() {
             && checked.stderr.contains("holds the configuration")
     );
 }
+
+#[tokio::test]
+async fn every_example_in_the_manual_is_valid() {
+    let pages = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs")).unwrap();
+    let text: String =
+        pages.map(|page| fs::read_to_string(page.unwrap().path()).unwrap()).collect();
+    let examples: Vec<_> =
+        text.split("```yaml").skip(1).map(|rest| rest.split_once("```").unwrap().0).collect();
+    assert!(examples.len() >= 3);
+    for example in examples {
+        // A URL passes for any secret too.
+        let checked = check(example.replace("${env:", "https://example.com/{")).await;
+        assert_eq!(checked.code, 0, "{checked:?}{example}");
+    }
+}
