@@ -27,6 +27,8 @@ pub struct Filter {
     capabilities: Capabilities,
     /// Whether the request was for a list, so that the tools in the reply are the server's word.
     lists: bool,
+    /// Whether this is a stream that can replay old replies.
+    resumes: bool,
     /// Whether a task in the reply was started by this request.
     starts_tasks: bool,
     /// The approval that the call ran under.
@@ -62,6 +64,7 @@ impl Filter {
             acts: Vec::new(),
             capabilities,
             lists,
+            resumes: matches!(permit.exchange(), Exchange::Listen),
             starts_tasks,
             approved,
         }
@@ -179,6 +182,7 @@ impl Filter {
                 entries,
                 &self.visit.viewer(self.capabilities),
                 is_last,
+                self.resumes,
                 caller.grant.created_at.0,
             );
         }

@@ -59,8 +59,7 @@ struct State {
     viewers: HashMap<String, Timestamp>,
     /// Names that the server was asked about and doesn't list, and until when that stands.
     unlisted: HashMap<String, (Arc<Profile>, Timestamp)>,
-    /// Set when the server announces a change, until a list has been compared.
-    stale: bool,
+    /// When our own list was last compared. A client's may be just the page that it chose.
     compared_at: Timestamp,
     bytes: usize,
     unsaved_tools: HashSet<String>,
@@ -77,6 +76,8 @@ struct Entry {
     /// Whether it was in a list since the start, and whether in our own latest.
     listed: bool,
     listed_to_us: bool,
+    /// Set when the server announces a change, until a list shows this tool or ours lacks it.
+    stale: bool,
 }
 
 impl Entry {
@@ -117,7 +118,15 @@ impl Catalog {
             state.bytes += pin.definition.len() + pin.seen.map_or(0, |seen| seen.len());
             state.tools.insert(
                 pin.tool,
-                Entry { pinned, seen, new_since, profile, listed: false, listed_to_us: false },
+                Entry {
+                    pinned,
+                    seen,
+                    new_since,
+                    profile,
+                    listed: false,
+                    listed_to_us: false,
+                    stale: false,
+                },
             );
         }
         let (asked, saving) = Default::default();
@@ -132,12 +141,10 @@ impl Catalog {
             let (profile, _) = state.unlisted.get(name).filter(|(_, until)| now < *until)?;
             Some(ToolFacts { profile: Arc::clone(profile), changed: false })
         };
-        state
-            .tools
-            .get(name)
-            .map(|entry| entry.facts(granted_at))
-            .or_else(unlisted)
-            .filter(|_| !state.stale)
+        match state.tools.get(name) {
+            Some(entry) => (!entry.stale).then(|| entry.facts(granted_at)),
+            None => unlisted(),
+        }
     }
 
     /// Sorted by name. `None` if the server has never listed any.
@@ -171,7 +178,8 @@ impl Catalog {
 
     pub fn mark_stale(&self) {
         let mut state = self.state.write();
-        state.stale = !state.viewers.is_empty();
+        state.tools.values_mut().for_each(|entry| entry.stale = true);
+        state.unlisted.clear();
     }
 
     /// Compares one page of a list with the pins. For each entry, returns how it stands for a
@@ -181,6 +189,7 @@ impl Catalog {
         entries: &[&str],
         viewer: &str,
         is_last: bool,
+        may_be_old: bool,
         granted_at: Timestamp,
     ) -> Vec<Option<ToolFacts>> {
         let definitions: Vec<_> = entries.iter().map(|entry| Definition::parse(entry)).collect();
@@ -192,6 +201,13 @@ impl Catalog {
         let facts = definitions.into_iter().map(|definition| {
             let definition = definition
                 .filter(|tool| tool.name.len() <= LONGEST_NAME && !tool.name.contains('\0'))?;
+            // A list that is replayed from before a change must not undo it.
+            if may_be_old
+                && let Some(entry) = state.tools.get(&definition.name)
+                && entry.pinned.canonical == definition.canonical
+            {
+                return Some(entry.facts(granted_at));
+            }
             Some(self.see(&mut state, definition, is_first, viewer == OURSELVES)?.facts(granted_at))
         });
         let facts = facts.collect();
@@ -200,7 +216,10 @@ impl Catalog {
                 .viewers
                 .entry(viewer.to_owned())
                 .and_modify(|until| *until = Timestamp::default());
-            (state.stale, state.compared_at) = (false, now);
+        }
+        if viewer == OURSELVES {
+            state.tools.values_mut().for_each(|entry| entry.stale = false);
+            state.compared_at = now;
         }
         facts
     }
@@ -239,6 +258,7 @@ impl Catalog {
                         profile,
                         listed: true,
                         listed_to_us: false,
+                        stale: false,
                     };
                     state.tools.insert(name.clone(), entry);
                     new_since.map(|_| Event::ToolAdded { upstream, tool: &name })
@@ -257,6 +277,7 @@ impl Catalog {
         }
         let entry = state.tools.get_mut(&name)?;
         (entry.listed, entry.listed_to_us) = (true, entry.listed_to_us || by_us);
+        entry.stale = false;
         Some(entry)
     }
 

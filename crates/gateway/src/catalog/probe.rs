@@ -135,7 +135,7 @@ impl Server {
                 (entry.listed, entry.listed_to_us) = (false, false);
             }
             let entries: Vec<_> = entries.iter().map(String::as_str).collect();
-            self.catalog.compare(&entries, OURSELVES, true, Timestamp::default());
+            self.catalog.compare(&entries, OURSELVES, true, false, Timestamp::default());
         }
         probe.close().await;
         entries.map(drop)

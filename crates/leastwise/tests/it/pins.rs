@@ -161,3 +161,41 @@ async fn pinning_warn_only_logs() {
     app.logged(json!({ "event": "tool_changed", "tool": "add" })).await;
     app.logged(json!({ "event": "tool_added", "tool": "new" })).await;
 }
+
+#[tokio::test]
+async fn listing_only_the_last_page_does_not_vouch_for_the_others() {
+    let (app, agent) = pinned(CONFIG).await;
+    app.recorder.set_tools(json!([tool("add", "Changed"), tool("sub", "Subtracts")]));
+    let notice = "data: {\"jsonrpc\":\"2.0\",\"method\":\"notifications/tools/list_changed\"}\n\n";
+    app.recorder.answer(move |_| ([("content-type", "text/event-stream")], notice));
+    agent.call("sub").await;
+    app.recorder.answer_result(json!({ "tools": [tool("sub", "Subtracts")] }));
+    let last_page = async || agent.send("tools/list", json!({ "cursor": "2" })).await.assert_ok();
+
+    last_page().await;
+    agent.call("add").await.assert_denied("tool_changed");
+    assert_eq!(app.recorder.count("tools/call"), 1);
+
+    let probes = app.recorder.probes();
+    for _ in 0..2 {
+        app.clock.advance(4 * MINUTE);
+        last_page().await;
+    }
+    eventually("our own list", || (app.recorder.probes() > probes).then_some(())).await;
+}
+
+#[tokio::test]
+async fn an_old_list_on_a_resumed_stream_does_not_vouch_for_a_tool() {
+    let (app, agent) = pinned(CONFIG).await;
+    let agent = agent.in_session().await;
+    app.recorder.set_tools(json!([tool("add", "Changed")]));
+    let notice = json!({ "jsonrpc": "2.0", "method": "notifications/tools/list_changed" });
+    let old = json!({ "jsonrpc": "2.0", "id": 1, "result": { "tools": [tool("add", "Adds")] } });
+    let events = format!("data: {notice}\n\ndata: {old}\n\n");
+    app.recorder.answer(move |_| ([("content-type", "text/event-stream")], events.clone()));
+
+    Reply::to(agent.http(reqwest::Method::GET)).await.assert_says("tools");
+
+    agent.call("add").await.assert_denied("tool_changed");
+    assert_eq!(app.recorder.count("tools/call"), 0);
+}
