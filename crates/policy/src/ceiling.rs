@@ -11,7 +11,7 @@ use crate::compile::check_known;
 use crate::scope::ScopeSet;
 use crate::{Bound, Policy, Scope, ServerPolicy, Subject, Surroundings, Who};
 
-/// In `clients`: every client that no ceiling names by its id, and anonymous callers.
+/// In `clients`: every client that no entry for this user and server names, and anonymous callers.
 const UNKNOWN: &str = "unknown";
 
 pub type CeilingsConfig = IndexMap<Setting<String>, CeilingConfig>;
@@ -32,8 +32,7 @@ pub struct CeilingConfig {
 pub(crate) struct CeilingRule {
     pub who: Option<List<Who>>,
     clients: Option<List<String>>,
-    /// The clients that aren't unknown, if this entry is for unknown ones.
-    known_clients: Option<List<String>>,
+    for_unknown: bool,
     /// The scopes that it leaves.
     scopes: Setting<ScopeSet>,
     off: Option<Place>,
@@ -55,7 +54,7 @@ pub struct Ceiling {
 
 impl Ceiling {
     pub fn new(policy: &Arc<ServerPolicy>, subject: Subject) -> Self {
-        let entries = || policy.ceilings.iter().filter(|entry| entry.applies_to(&subject));
+        let entries = || applying(&policy.ceilings, &subject);
         let off = entries().find_map(|entry| entry.off);
         let open = policy.set_of(|scope| off.is_none() && subject.is(scope.who.as_ref()));
         let limits = policy.limits.iter().chain(entries().flat_map(|entry| &entry.limits));
@@ -90,8 +89,7 @@ impl Ceiling {
 
     /// Where the configuration keeps `scope` from this subject.
     pub(crate) fn place_of_cut(&self, scope: &Scope) -> Place {
-        let mut entries =
-            self.policy.ceilings.iter().filter(|entry| entry.applies_to(&self.subject));
+        let mut entries = applying(&self.policy.ceilings, &self.subject);
         let by_entry =
             entries.find(|entry| *entry.scopes & scope.bit == 0).map(|entry| entry.scopes.place);
         let by_who = scope.who.as_ref().and_then(|who| Some(who.first()?.place));
@@ -99,14 +97,19 @@ impl Ceiling {
     }
 }
 
-impl CeilingRule {
-    fn applies_to(&self, subject: &Subject) -> bool {
-        let is_key = subject.user.is_some() && subject.client.is_none();
-        let unknown =
-            self.known_clients.as_ref().is_some_and(|known| !is_key && !subject.uses(known));
-        let client = self.clients.as_ref().is_none_or(|clients| unknown || subject.uses(clients));
-        client && subject.is(self.who.as_ref())
-    }
+/// Those of one server's entries that apply to `subject`.
+fn applying<'a>(
+    entries: &'a [CeilingRule],
+    subject: &Subject,
+) -> impl Iterator<Item = &'a CeilingRule> {
+    let for_user = entries.iter().filter(|entry| subject.is(entry.who.as_ref()));
+    let names_client =
+        |entry: &CeilingRule| entry.clients.as_ref().is_some_and(|ids| subject.uses(ids));
+    let is_key = subject.user.is_some() && subject.client.is_none();
+    let is_unknown = !is_key && !for_user.clone().any(names_client);
+    for_user.filter(move |entry| {
+        entry.clients.is_none() || names_client(entry) || entry.for_unknown && is_unknown
+    })
 }
 
 pub(crate) fn compile(
@@ -119,8 +122,6 @@ pub(crate) fn compile(
     let has = |list: &List<String>, name: &str| {
         list.iter().find(|entry| entry.value == name).map(|entry| entry.place)
     };
-    let named = config.values().flat_map(|entry| &entry.clients).flat_map(|list| list.iter());
-    let known_clients = List(named.cloned().collect());
 
     let compile = |(name, entry): (&Setting<String>, &CeilingConfig)| {
         let listed = |scope: &&Scope| {
@@ -131,7 +132,7 @@ pub(crate) fn compile(
         Ok(CeilingRule {
             who: entry.who.clone(),
             clients: entry.clients.clone(),
-            known_clients: for_unknown.map(|_| known_clients.clone()),
+            for_unknown: for_unknown.is_some(),
             scopes: Setting {
                 value: scopes.iter().filter(listed).fold(0, |set, scope| set | scope.closure),
                 place,

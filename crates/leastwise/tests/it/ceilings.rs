@@ -141,3 +141,19 @@ async fn an_anonymous_scope_needs_no_token_but_a_bad_token_is_still_401() {
     assert_eq!(app.recorder.count("tools/call"), 1);
     app.logged(json!({ "action": "allow", "tool": "read_file", "auth_result": "missing", "grant_id": "anonymous:127.0.0.1" })).await;
 }
+
+#[tokio::test]
+async fn an_entry_for_another_user_or_server_does_not_make_a_client_known() {
+    let app = TestApp::start().await;
+    let agent = app.approved("files", BOTH).await;
+    let ceilings = format!(
+        "ceilings:\n  strangers: {{ clients: unknown, servers_off: files }}\n  \
+         user: {{ clients: ['{id}'], who: user:z@example.com, servers_off: plain }}\n  \
+         server: {{ clients: ['{id}'], servers: plain, scopes: [] }}",
+        id = agent.client.id
+    );
+    let app = app.restart(&(ceilings + SERVERS)).await;
+
+    agent.call("read_file").await.assert_denied("over_ceiling");
+    assert!(app.recorder.received().is_empty());
+}
