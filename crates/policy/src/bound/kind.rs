@@ -92,8 +92,9 @@ impl Kind {
         match self {
             // `git push` also rules out `/usr/bin/git -C repo push`.
             Self::Command => {
-                let mut words = value.split(' ').map(|word| word.split('=').next().unwrap_or(word));
-                never.split(' ').all(|wanted| {
+                let (never, value) = (never.to_lowercase(), value.to_lowercase());
+                let mut words = value.split([' ', '=']);
+                never.split([' ', '=']).filter(|wanted| !wanted.is_empty()).all(|wanted| {
                     words.any(|word| word == wanted || word.rsplit('/').next() == Some(wanted))
                 })
             }

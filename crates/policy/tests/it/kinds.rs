@@ -147,3 +147,16 @@ fn a_folder_that_could_hold_a_never_cannot_be_moved_or_searched() {
         &texts(["/", "/a", "/A/b", "/c/.git", "/c/.git/hooks/x", "/c/x.pem", "/c/x.pem."]),
     );
 }
+
+#[test]
+fn a_command_is_ruled_out_in_any_case_and_however_a_flag_gets_its_value() {
+    assert_bound(
+        json!({ "kind": "command", "arguments": "x", "never": ["kubectl --namespace=prod", "kubectl Delete"] }),
+        &texts(["kubectl --namespace=test get pods"]),
+        &texts([
+            "kubectl --namespace=prod get pods",
+            "kubectl get --namespace prod",
+            "kubectl DELETE x",
+        ]),
+    );
+}
