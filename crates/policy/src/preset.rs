@@ -120,14 +120,15 @@ pub(crate) fn expand(source: &ServerSource<'_>) -> Result<Expanded, ConfigError>
         let folders = preset.ceiling(&source.command).into_iter();
         let folders =
             folders.map(|folder| Setting { value: folder.to_owned(), place: preset.place });
-        bound.within = Some(List(folders.collect())).filter(|folders| !folders.is_empty());
+        bound.folders = Some(List(folders.collect())).filter(|folders| !folders.is_empty());
     }
     let expanded = Expanded {
         scopes: overlay(base.scopes, source.scopes.cloned().unwrap_or_default(), ScopeConfig::over),
         bounds: overlay(base.bounds, source.bounds.clone(), BoundConfig::over),
     };
+    let is_open = |bound: &BoundConfig| bound.within.is_none() && bound.folders.is_none();
     match source.preset {
-        Some(preset) if **preset == Preset::Filesystem && expanded.bounds[0].within.is_none() => {
+        Some(preset) if **preset == Preset::Filesystem && is_open(&expanded.bounds[0]) => {
             Err(preset
                 .error("the command names no folder that we can find; set bounds.folder.within"))
         }

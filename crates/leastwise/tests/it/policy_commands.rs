@@ -247,3 +247,93 @@ async fn explain_says_why_with_the_line() {
         );
     }
 }
+
+/// Learns from the log, into `learned.yaml`. Returns the notes.
+async fn learn(app: &TestApp) -> String {
+    let learned = app.run(&["policy", "learn"]).await;
+    fs::write(app.path("learned.yaml"), &learned.stdout).unwrap();
+    learned.stderr
+}
+
+async fn learned_allows(app: &TestApp, user: &str, arguments: Value) -> bool {
+    let arguments = arguments.to_string();
+    let command = ["policy", "explain", "--config", "learned.yaml", "--tool", "read_file"];
+    let explained =
+        app.run(&[&command[..], &["--user", user, "--arguments", &arguments]].concat()).await;
+    assert_eq!(explained.code, 0, "{explained:?}");
+    explained.stdout.starts_with("allowed")
+}
+
+#[tokio::test]
+async fn learning_keeps_a_limit_that_is_narrower_or_names_the_user() {
+    let app = TestApp::configured(
+        "servers:\n  one:\n    url: $RECORDER\n    bounds:\n      \
+         program: { kind: command, arguments: command, within: [npm run test, git -C /srv/a status, ls] }\n      \
+         folder: { kind: path, arguments: path, within: ['/srv/{user}'] }",
+    )
+    .await;
+    let agent = app.key("one", &["one:read"]).await;
+    let run = |command: &str| json!({ "command": command, "path": format!("/srv/{EMAIL}/a") });
+    for command in ["npm run test -s", "git -C /srv/a status"] {
+        settled(&app, agent.call_with("read_file", run(command)).await).await;
+    }
+
+    learn(&app).await;
+
+    for command in ["npm run test", "git -C /srv/a status"] {
+        assert!(learned_allows(&app, EMAIL, run(command)).await, "{command}");
+    }
+    for command in ["npm run deploy", "git push", "ls"] {
+        assert!(!learned_allows(&app, EMAIL, run(command)).await, "{command}");
+    }
+    assert!(!learned_allows(&app, "bob@example.com", run("npm run test")).await);
+}
+
+#[tokio::test]
+async fn learning_leaves_out_patterns_and_what_is_or_leads_outside_the_ceiling() {
+    let app = TestApp::configured(
+        "mode: observe\nservers:\n  one:\n    url: $RECORDER\n    \
+         bounds: { folder: { kind: path, arguments: path, within: [site], resolve_links: true } }",
+    )
+    .await;
+    ["site", "other"].iter().for_each(|name| fs::create_dir(app.path(name)).unwrap());
+    std::os::unix::fs::symlink("../other", app.path("site/link")).unwrap();
+    let agent = app.key("one", &["one:read"]).await;
+    let at = |path| json!({ "path": app.path(path) });
+    for path in ["site/a", "site/*", "site/link", "other/b"] {
+        settled(&app, agent.call_with("read_file", at(path)).await).await;
+    }
+
+    let notes = learn(&app).await;
+
+    for note in
+        ["site/*` would be read as a pattern", "site/link` leads outside", "other/b` is outside"]
+    {
+        assert!(notes.contains(note), "{notes}");
+    }
+    assert!(learned_allows(&app, EMAIL, at("site/a")).await);
+    assert!(!learned_allows(&app, EMAIL, at("other/b")).await);
+}
+
+#[tokio::test]
+async fn replay_does_not_deny_for_an_argument_that_was_not_logged() {
+    let app = TestApp::configured("servers: { one: { url: $RECORDER } }").await;
+    settled(&app, call(&app.key("one", &["one:read"]).await, "read_file", "/srv/a").await).await;
+    let new = "servers: { one: { preset: filesystem, command: [mcp-server-filesystem, /srv] } }";
+    fs::write(app.path("new.yaml"), new).unwrap();
+
+    let replay = app.run(&["policy", "replay", "new.yaml"]).await.stdout;
+
+    assert!(replay.contains("0 would be decided differently, 0 the same, and 1 can't"), "{replay}");
+}
+
+#[tokio::test]
+async fn explain_needs_a_role_where_the_policy_asks_about_one() {
+    let ceilings = "ceilings: { c: { who: role:member, servers_off: one } }";
+    let site = Site::new(&format!("{ceilings}\n{CONFIG}")).await;
+    let command = ["policy", "explain", "--user", EMAIL, "--resource", "memo://1"];
+
+    site.run(&command).await.assert_fails(1, "--member role:member");
+    let explained = site.run(&[&command[..], &["--member", "role:member"]].concat()).await;
+    assert!(explained.stdout.starts_with("denied: over_ceiling"), "{explained:?}");
+}

@@ -31,6 +31,9 @@ pub struct BoundConfig {
     appended: Option<List<Selector>>,
     resources: Option<List<String>>,
     pub(crate) within: Option<List<String>>,
+    /// The folders in a preset's command, which `within` can only narrow.
+    #[serde(skip)]
+    pub(crate) folders: Option<List<String>>,
     never: Option<List<String>>,
     required: Setting<bool>,
     tools: Option<List<String>>,
@@ -71,6 +74,7 @@ impl BoundConfig {
             appended: self.appended.or(preset.appended),
             resources: self.resources.or(preset.resources),
             within: self.within.or(preset.within),
+            folders: preset.folders,
             never,
             exempt: self.exempt.or(preset.exempt),
             withhold: self.withhold.or(preset.withhold),
@@ -165,13 +169,16 @@ pub fn compile(
             within: written.within.clone(),
             never: written.never.clone().unwrap_or_default(),
         };
-        limits.extend(LimitRule::compile(
-            &own,
-            name.place,
-            &bound,
-            ScopeSet::MAX,
-            &surroundings.folder,
-        )?);
+        let folders = LimitConfig { within: written.folders.clone(), never: List::default() };
+        for limit in [folders, own] {
+            limits.extend(LimitRule::compile(
+                &limit,
+                name.place,
+                &bound,
+                ScopeSet::MAX,
+                &surroundings.folder,
+            )?);
+        }
         bounds.push(bound);
     }
     Ok((bounds, limits))

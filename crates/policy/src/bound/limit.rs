@@ -8,6 +8,7 @@ use leastwise_base::config::{ConfigError, FromSetting, Place, Setting};
 use super::config::LimitConfig;
 use super::{Bound, Kind, path};
 use crate::scope::ScopeSet;
+use crate::{Scope, ServerPolicy};
 
 const USER: &str = "{user}";
 
@@ -101,6 +102,29 @@ impl LimitRule {
         let nothing =
             |_| Limit { source: template.source(), ..Limit::chosen(bound, template.scopes, &[]) };
         Arc::new(template.fill(bound, user.filter(is_plain)).unwrap_or_else(nothing))
+    }
+}
+
+impl ServerPolicy {
+    /// The most that the server's own limits allow of `bound`, for all scopes or for one.
+    /// Those that depend on the user are left out.
+    pub fn within(&self, bound: &Bound, scope: Option<&Scope>) -> Option<Vec<&str>> {
+        let scopes = scope.map_or(ScopeSet::MAX, |scope| scope.bit);
+        let fixed = self.limits.iter().filter_map(|rule| match rule {
+            LimitRule::Fixed(limit) => Some(limit.as_ref()),
+            LimitRule::PerUser(_) => None,
+        });
+        let holds =
+            |limit: &&Limit| limit.bound == bound.position && limit.scopes & scopes == scopes;
+        intersect(bound.kind, fixed.filter(holds))
+    }
+
+    /// Whether the limit that is written on `bound`, or on it in `scope`, names `{user}`.
+    pub fn limits_by_user(&self, bound: &Bound, scope: Option<&Scope>) -> bool {
+        let wanted = (bound.position, scope.map_or(ScopeSet::MAX, |scope| scope.bit));
+        (self.limits.iter()).any(
+            |rule| matches!(rule, LimitRule::PerUser(own) if (own.bound, own.scopes) == wanted),
+        )
     }
 }
 

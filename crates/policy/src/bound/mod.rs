@@ -122,7 +122,7 @@ impl Bound {
 
     /// A value for a limit in its normal form, and for a path that leads through a link, also
     /// where it leads today. A relative path starts at the ceiling, if that is one folder.
-    pub(crate) fn spellings(
+    pub fn spellings(
         &self,
         text: &str,
         within: Option<&[&str]>,

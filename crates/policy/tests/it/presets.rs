@@ -47,3 +47,18 @@ fn the_operators_keys_lie_over_the_presets() {
     assert_eq!(ceiling(&policy).offer(&policy.bounds[0], None, &[]).never, ["**/.env", "**/*.pem"]);
     assert_eq!((policy.scopes[1].risk, *policy.scopes[1].approval), (Risk::High, Approval::Always));
 }
+
+#[test]
+fn within_can_only_narrow_the_folders_in_the_command() {
+    let policy = policy(&json!({
+        "preset": "filesystem", "command": ["mcp-server-filesystem", "/srv"],
+        "bounds": { "folder": { "within": ["/srv/a", "/etc"] } },
+    }));
+    let ceiling = ceiling(&policy);
+    assert_eq!(ceiling.offer(&policy.bounds[0], None, &[]).within, Some(vec!["/srv/a"]));
+    let authority =
+        Authority::new(ceiling.clone(), &ceiling.grant(&["s:write"], &Bounds::new()).unwrap());
+    for (path, allowed) in [("/srv/a/x", true), ("/srv/b", false), ("/etc/x", false)] {
+        assert_eq!(verdict(&authority, "read_file", &json!({ "path": path })).is_some(), allowed);
+    }
+}

@@ -2,22 +2,40 @@
 
 use std::collections::BTreeSet;
 
-use leastwise_policy::Kind;
+use leastwise_policy::{Bound, Kind};
 
 /// Past this many, paths give way to their folders.
 const MOST_PATHS: usize = 32;
 const MOST_VALUES: usize = 1000;
+const MOST_LEFT_OUT: usize = 20;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Cover {
     pub values: BTreeSet<String>,
     /// Whether something was used that no limit could hold, or that the log didn't keep.
     pub has_gaps: bool,
+    /// Some of the values that were used and may not be in the limit, each with the reason.
+    pub left_out: BTreeSet<(String, &'static str)>,
+    /// The limit that this one replaces, and may not exceed. `None` for anything.
+    ceiling: Option<Vec<String>>,
 }
 
 impl Cover {
+    pub fn under(ceiling: Option<Vec<&str>>) -> Self {
+        let ceiling = ceiling.map(|values| values.into_iter().map(str::to_owned).collect());
+        Self { ceiling, ..Self::default() }
+    }
+
     pub fn add(&mut self, kind: Kind, used: &str) {
         let Ok(value) = kind.read(used) else { return self.has_gaps = true };
+        if value.contains("{user}")
+            || kind == Kind::Path && value.split('/').any(|part| matches!(part, "*" | "**"))
+        {
+            return self.leave_out(&value, "would be read as a pattern");
+        }
+        if !self.admits(kind, &value) {
+            return self.leave_out(&value, "is outside what the configuration allows");
+        }
         let limit = match kind {
             Kind::Host => value.trim_end_matches(":443").trim_end_matches(":80"),
             Kind::Command => {
@@ -30,9 +48,41 @@ impl Cover {
             }
             _ => &value,
         };
-        self.insert(kind, limit);
-        while kind == Kind::Path && self.values.len() > MOST_PATHS {
-            self.climb();
+        let mut old = self.ceiling.iter().flatten().map(String::as_str);
+        let limit = match self.admits(kind, limit) {
+            true => limit,
+            false => old
+                .find(|old| kind.covers(old, &value) && kind.covers(limit, old))
+                .unwrap_or(&value),
+        }
+        .to_owned();
+        self.insert(kind, &limit);
+        while kind == Kind::Path
+            && self.values.len() > MOST_PATHS
+            && let Some(folder) = self.shared_folder()
+        {
+            self.insert(kind, &folder);
+        }
+    }
+
+    /// A limit also allows where it leads, so a link in one could reach past the ceiling.
+    pub fn drop_links_out(&mut self, bound: &Bound) {
+        for value in self.values.clone() {
+            let spellings = bound.spellings(&value, None).unwrap_or_default();
+            if !spellings.iter().all(|spelling| self.admits(bound.kind, spelling)) {
+                self.values.remove(&value);
+                self.leave_out(&value, "leads outside what the configuration allows");
+            }
+        }
+    }
+
+    fn admits(&self, kind: Kind, value: &str) -> bool {
+        self.ceiling.as_ref().is_none_or(|old| old.iter().any(|old| kind.covers(old, value)))
+    }
+
+    fn leave_out(&mut self, value: &str, why: &'static str) {
+        if self.left_out.len() < MOST_LEFT_OUT {
+            self.left_out.insert((value.to_owned(), why));
         }
     }
 
@@ -48,8 +98,8 @@ impl Cover {
         }
     }
 
-    /// Replaces the paths in the deepest folder that holds several of them with that folder.
-    fn climb(&mut self) {
+    /// The deepest folder under the ceiling that holds several of the paths.
+    fn shared_folder(&self) -> Option<String> {
         let folders = self
             .values
             .iter()
@@ -58,10 +108,10 @@ impl Cover {
             self.values.iter().filter(|path| Kind::Path.covers(folder, path)).nth(1).is_some()
         };
         let deepest = folders
+            .filter(|folder| self.admits(Kind::Path, folder))
             .filter(holds_several)
             .max_by_key(|folder| (folder.matches('/').count(), folder.len()));
-        let deepest = deepest.unwrap_or("/").to_owned();
-        self.insert(Kind::Path, &deepest);
+        deepest.map(str::to_owned)
     }
 }
 
@@ -82,6 +132,14 @@ mod tests {
             cover(Kind::Path, many.chain(["/srv/notes/a.md".into()])),
             ["/srv/notes/a.md", "/srv/site/src"]
         );
+    }
+
+    #[test]
+    fn paths_give_way_to_no_folder_above_the_ceiling() {
+        let folders: Vec<_> = (0..40).map(|n| format!("/srv/{n}")).collect();
+        let mut cover = Cover::under(Some(folders.iter().map(String::as_str).collect()));
+        folders.iter().for_each(|folder| cover.add(Kind::Path, folder));
+        assert_eq!(cover.values, folders.into_iter().collect());
     }
 
     #[test]

@@ -38,7 +38,7 @@ pub struct Explain {
     /// A caller with no token
     #[arg(long, conflicts_with_all = ["user", "client", "scopes", "bounds", "memberships"])]
     anonymous: bool,
-    /// Something else that is true of the user, such as role:admin; may be repeated
+    /// Something else that is true of the user, such as role:admin; may be repeated. A role is needed if the policy asks about roles
     #[arg(long = "member", value_name = "WHO", value_parser = setting::<Who>)]
     memberships: Vec<Who>,
     /// The client's id [default: none, as for an API key]
@@ -92,6 +92,12 @@ impl Explain {
     }
 
     fn authority(&self, server: &Arc<ServerPolicy>) -> Result<Authority, Failure> {
+        let has_role = self.memberships.iter().any(|who| who.0.starts_with("role:"));
+        if server.uses_memberships() && !self.anonymous && !has_role {
+            return Err(Failure::Other(
+                "the policy asks about roles; give the user's with --member, such as --member role:member".into(),
+            ));
+        }
         let client = self.client.clone().map(|id| Client { id, name: String::new() });
         let memberships = self.memberships.iter().map(|who| who.0.clone());
         let subject = self

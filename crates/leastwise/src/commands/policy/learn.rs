@@ -1,7 +1,8 @@
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use leastwise_mcp::Item;
-use leastwise_policy::Named;
+use leastwise_policy::{Bound, Named, ServerPolicy};
 use serde_json::{Map, Value, json};
 
 use super::cover::Cover;
@@ -24,6 +25,8 @@ pub struct Learn {
 #[derive(Default)]
 struct ServerUse {
     then: Then,
+    /// The server's policy in the configuration, whose limits may only be narrowed.
+    now: Option<Arc<ServerPolicy>>,
     scopes: BTreeMap<String, ScopeUse>,
     bounds: BTreeMap<String, Cover>,
     notes: BTreeSet<String>,
@@ -38,12 +41,19 @@ struct ScopeUse {
 
 impl Learn {
     pub fn run(self) -> Result<(), Failure> {
+        let file = self.source.admin.file();
+        let policy = file.map(super::load).transpose()?.unwrap_or_default();
         let (mut servers, mut calls) = (BTreeMap::<String, ServerUse>::new(), 0u64);
         self.source.read(|line, item, then, _| {
             // A call that only ever waited for approval wasn't made.
             if line.passed() && line.action != "approval_required" {
                 calls += 1;
-                entry(&mut servers, &line.upstream).add(line, item, then);
+                let now = policy.get(line.upstream.as_ref()).cloned();
+                let unused = || ServerUse { now, ..ServerUse::default() };
+                servers
+                    .entry(line.upstream.to_string())
+                    .or_insert_with(unused)
+                    .add(line, item, then);
             }
         })?;
         if calls == 0 {
@@ -53,7 +63,6 @@ impl Learn {
         }
 
         // The file as it is written, with its references unexpanded, so that no secret is spelled out.
-        let file = self.source.admin.file();
         let mut config: Value = file.map_or(Ok(json!({})), config::read)?;
         for (name, used) in &mut servers {
             if file.is_none() || config["servers"].get(name).is_some() {
@@ -86,8 +95,11 @@ impl Learn {
     }
 }
 
-fn entry<'a, T: Default>(map: &'a mut BTreeMap<String, T>, key: &str) -> &'a mut T {
-    map.entry(key.to_owned()).or_default()
+fn bound_in<'a>(
+    now: Option<&'a ServerPolicy>,
+    name: &str,
+) -> Option<(&'a ServerPolicy, &'a Bound)> {
+    Some((now?, now?.bounds.iter().find(|bound| bound.name == name)?))
 }
 
 impl ServerUse {
@@ -96,7 +108,8 @@ impl ServerUse {
             "" => self.scope_for_observed(line),
             scope => Some(scope.to_owned()),
         };
-        let Some(scope) = scope.map(|scope| self.scopes.entry(scope).or_default()) else { return };
+        let Some(scope_name) = scope else { return };
+        let scope = self.scopes.entry(scope_name.clone()).or_default();
         let names = &mut scope.names[item as usize];
         if names.len() < MOST_NAMES && !names.contains(line.tool.as_ref()) {
             names.insert(line.tool.to_string());
@@ -119,7 +132,16 @@ impl ServerUse {
                 .chain(&uri)
                 .flat_map(|argument| line.bounded.values_of(argument))
             {
-                for cover in [entry(&mut self.bounds, name), entry(&mut scope.bounds, name)] {
+                for (covers, scope) in
+                    [(&mut self.bounds, None), (&mut scope.bounds, Some(&scope_name))]
+                {
+                    let cover = covers.entry(name.clone()).or_insert_with(|| {
+                        Cover::under(bound_in(self.now.as_deref(), name).and_then(
+                            |(now, bound)| {
+                                now.within(bound, scope.and_then(|scope| now.scope(scope)))
+                            },
+                        ))
+                    });
                     match &named {
                         Named::Text(text) => cover.add(bound.kind, text),
                         Named::Missing | Named::Unreadable => cover.has_gaps = true,
@@ -141,8 +163,28 @@ impl ServerUse {
         Some(scope)
     }
 
+    /// Cuts the covers to what may be written, and notes what that leaves out.
+    fn settle(&mut self) {
+        let of_scopes = self.scopes.values_mut().flat_map(|scope| &mut scope.bounds);
+        for (name, cover) in self.bounds.iter_mut().chain(of_scopes) {
+            if let Some((_, bound)) = bound_in(self.now.as_deref(), name) {
+                cover.drop_links_out(bound);
+            }
+            self.notes.extend(cover.left_out.iter().map(|(value, why)| {
+                format!("`{}` {why}, so it is left out of {name}", leastwise_base::visible(value))
+            }));
+        }
+    }
+
     /// Puts the lists into a server's configuration, and leaves its other keys as they are.
     fn write(&mut self, name: &str, server: &mut Value) {
+        self.settle();
+        // One user's values in place of `{user}` would be open to all.
+        let is_by_user = |bound: &str, scope: Option<&str>| {
+            bound_in(self.now.as_deref(), bound).is_some_and(|(now, bound)| {
+                now.limits_by_user(bound, scope.and_then(|scope| now.scope(scope)))
+            })
+        };
         if let (Some(preset), true) = (&self.then.preset, server.is_null()) {
             server["preset"] = json!(preset);
         }
@@ -164,7 +206,7 @@ impl ServerUse {
             if cover.has_gaps {
                 self.notes.insert(format!("some values of {bound} can't be covered: they were missing, unreadable or too many"));
             }
-            if configured.contains(bound) {
+            if configured.contains(bound) && !is_by_user(bound, None) {
                 server["bounds"][bound]["within"] = literals(&cover.values, str::to_owned);
             }
         }
@@ -183,8 +225,9 @@ impl ServerUse {
             for (bound, cover) in used.iter().flat_map(|used| &used.bounds) {
                 let is_narrower =
                     self.bounds.get(bound).is_some_and(|all| all.values != cover.values);
-                if is_narrower && configured.contains(bound) || scope["bounds"].get(bound).is_some()
-                {
+                let is_wanted = is_narrower && configured.contains(bound)
+                    || scope["bounds"].get(bound).is_some();
+                if is_wanted && !is_by_user(bound, Some(&name)) {
                     scope["bounds"][bound]["within"] = literals(&cover.values, str::to_owned);
                 }
             }

@@ -157,12 +157,26 @@ impl Judge {
         let mut findings = Findings::default();
         let outcome = judge(authority, call, &mut findings);
 
+        let was_logged = |argument: &str| match then {
+            Some(then) => then
+                .bounds
+                .values()
+                .any(|bound| bound.arguments.iter().any(|known| known == argument)),
+            None => !line.bounded.is_empty(),
+        };
+        let is_blind = item != Item::Resource
+            && !server.bounds.iter().flat_map(|bound| bound.arguments()).all(was_logged);
         let ruling = match outcome {
             Err(Denial::Rule { failure: Some(_), .. }) => {
                 return Err("a rule looks at arguments, which the log doesn't hold");
             }
             Err(Denial::OutOfBounds(_)) if !line.bounded.is_complete() => {
                 return Err("its values were too long or too many to log");
+            }
+            Ok(_) | Err(Denial::OutOfBounds(_)) if is_blind => {
+                return Err(
+                    "a bound looks at arguments that weren't bounded then, so the log doesn't hold them",
+                );
             }
             Err(denial) => {
                 return Ok(Verdict {
@@ -173,20 +187,6 @@ impl Judge {
             }
             Ok(ruling) => ruling,
         };
-        let was_logged = |argument: &str| match then {
-            Some(then) => then
-                .bounds
-                .values()
-                .any(|bound| bound.arguments.iter().any(|known| known == argument)),
-            None => !line.bounded.is_empty(),
-        };
-        if item != Item::Resource
-            && !server.bounds.iter().flat_map(|bound| bound.arguments()).all(was_logged)
-        {
-            return Err(
-                "a bound looks at arguments that weren't bounded then, so the log doesn't hold them",
-            );
-        }
         if line.error.starts_with("out_of_bounds: unlogged") {
             return Err(
                 "it was denied for a symbolic link or an argument that the log doesn't hold",
