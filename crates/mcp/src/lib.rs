@@ -15,8 +15,8 @@ pub use capabilities::Capabilities;
 pub use message::{Id, Message, error_reply};
 pub use mirror::Mirrors;
 pub use request::{
-    CLIENT_CAPABILITIES, Era, Item, LEGACY_VERSION, MODERN_VERSION, Operation, PROTOCOL_VERSION,
-    Request, SUBSCRIPTION_ID,
+    CLIENT_CAPABILITIES, CLIENT_METHODS, Era, Item, LEGACY_VERSION, MODERN_VERSION, Operation,
+    PROTOCOL_VERSION, Request, SERVER_METHODS, SUBSCRIPTION_ID,
 };
 
 /// Why a message can't be taken. The text is meant for whoever sent it.

@@ -122,13 +122,9 @@ impl ServerPolicy {
     pub fn warnings(&self, tools: &[&Definition]) -> Vec<ConfigError> {
         let names: Vec<_> = tools.iter().map(|tool| tool.name.as_str()).collect();
         let in_scopes = self.scopes.iter().map(|scope| &scope.tools);
-        let in_rules =
-            self.rules.iter().filter(|rule| rule.names_one_server).flat_map(|rule| &rule.tools);
         let in_bounds = self.bounds.iter().flat_map(Bound::tool_patterns);
-        let patterns = in_scopes
-            .chain(in_rules)
-            .chain(in_bounds)
-            .chain(self.tool_approvals.iter().map(|(tools, _)| tools));
+        let patterns =
+            in_scopes.chain(in_bounds).chain(self.tool_approvals.iter().map(|(tools, _)| tools));
         let unused = patterns.flat_map(|patterns| patterns.unused(&names));
         let unused = unused.map(|pattern| {
             pattern.error(format!("`{}` matches no tool of {}", **pattern, self.name))
@@ -166,7 +162,9 @@ impl ServerPolicy {
         self.scopes_in(set).fold(0, |all, scope| all | scope.closure)
     }
 
+    /// A scope leaves an item to one that it implies, or it would lift that one's limits.
     pub(crate) fn covering(&self, item: Item, name: &str, read_only: bool) -> ScopeSet {
-        self.set_of(|scope| scope.covers(item, name, read_only))
+        let all = self.set_of(|scope| scope.covers(item, name, read_only));
+        self.set_of(|scope| scope.closure & all == scope.bit)
     }
 }

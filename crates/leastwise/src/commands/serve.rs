@@ -80,11 +80,15 @@ impl Serve {
         // Ask now, so that a server that is broken shows at once, and consent needn't wait.
         let gateway = Arc::clone(app.gateway());
         let asking = tokio::spawn(async move {
+            let mut servers = Vec::new();
             for policy in policies {
-                if let Some(tools) = gateway.tools(&policy.name).await {
-                    warnings::show_for_tools(&policy, &tools, file.as_deref());
+                let tools = gateway.tools(&policy.name).await;
+                if let Some(tools) = &tools {
+                    warnings::show_for_tools(&policy, tools, file.as_deref());
                 }
+                servers.push((policy, tools));
             }
+            warnings::show_for_rules(&servers, file.as_deref());
         });
 
         tokio::select! {

@@ -1,9 +1,11 @@
 //! What is allowed in a configuration, but probably a mistake.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use leastwise_gateway::{Launch, Tool, Transport};
-use leastwise_policy::{Mode, ServerPolicy};
+use leastwise_policy::{Mode, Preset, ServerPolicy};
 
 use super::output;
 use crate::{Settings, config};
@@ -34,8 +36,14 @@ pub fn show(settings: &Settings) {
         for (what, path) in secrets {
             if let Some(folder) = path.and_then(|path| folder_holding(launch, path)) {
                 let folder = folder.display();
+                let outcome = match server.policy.preset.as_deref() {
+                    Some(Preset::Git) => {
+                        "calls on that folder will be refused until it is moved out"
+                    }
+                    _ => "only a path bound keeps an agent from that",
+                };
                 warn(format!(
-                    "{name}: its command names {folder}, which holds {what}, so only a path bound keeps an agent from that"
+                    "{name}: its command names {folder}, which holds {what}, so {outcome}"
                 ));
             }
         }
@@ -46,6 +54,22 @@ pub fn show(settings: &Settings) {
 pub fn show_for_tools(policy: &ServerPolicy, tools: &[Tool], file: Option<&Path>) {
     let definitions: Vec<_> = tools.iter().map(|tool| tool.definition.as_ref()).collect();
     for warning in policy.warnings(&definitions) {
+        warn(config::locate(file, &warning).to_string());
+    }
+}
+
+/// A rule may be for several servers, so this waits until all have been asked.
+pub fn show_for_rules(servers: &[(Arc<ServerPolicy>, Option<Vec<Tool>>)], file: Option<&Path>) {
+    let listed = servers.iter().map(|(policy, tools)| {
+        let names =
+            tools.as_ref().map(|tools| tools.iter().map(|tool| tool.definition.name.as_str()));
+        (policy.name.as_str(), names.map(Iterator::collect))
+    });
+    let (listed, mut seen) = (listed.collect::<Vec<_>>(), HashSet::new());
+    let rules = servers.iter().flat_map(|(policy, _)| &policy.rules);
+    for warning in
+        rules.filter(|rule| seen.insert(&rule.id)).flat_map(|rule| rule.warnings(&listed))
+    {
         warn(config::locate(file, &warning).to_string());
     }
 }

@@ -402,3 +402,62 @@ async fn a_pattern_or_argument_that_fits_no_tool_is_a_warning_at_start() {
     serving.printed("no tool of one has the argument `output`").await;
     assert_eq!(serving.output().matches("warning: leastwise.yaml:").count(), 2);
 }
+
+#[tokio::test]
+async fn the_limits_on_a_scope_hold_under_one_that_implies_it() {
+    let limits = "read_only: true, max_calls: 1, bounds: { folder: { never: ['*.pem'] } }";
+    let app = start(&CONFIG.replace("read_only: true", limits)).await;
+    let agent = app.bounded_key("one", &["write"], json!({ "folder.read": ["site"] })).await;
+    let read = async |path| {
+        agent.call_with("read", json!({ "path": format!("/srv/projects/{path}") })).await
+    };
+
+    for path in ["other/a", "site/k.pem", "site/k.pem/"] {
+        read(path).await.assert_denied("out_of_bounds");
+    }
+    agent
+        .send("resources/read", json!({ "uri": "file:///srv/projects/other/a" }))
+        .await
+        .assert_denied("out_of_bounds");
+    assert!(app.recorder.received().is_empty());
+    read("site/a").await.assert_ok();
+    read("site/a").await.assert_denied("max_calls_reached");
+
+    let app = app
+        .restart(&CONFIG.replace("read_only: true", "read_only: true, admin_approval: true"))
+        .await;
+    read("site/a").await.assert_denied("admin_approval_pending");
+    assert_eq!(app.recorder.count("tools/call"), 1);
+}
+
+#[tokio::test]
+async fn a_proposal_neither_blanks_nor_hides_the_bounds_that_a_client_has() {
+    let app = start(CONFIG).await;
+    let (client, owner) = (app.client().await, app.owner().await);
+    let page = owner.get(&client.authorize_path("one", &[])).await;
+    let approved = owner.approve(&page, &["read"], &[("bound.folder", "site")]).await;
+    client.redeem(&approved.redirected("code").unwrap(), &[]).await.assert_status(200);
+    let propose = async |values: Value| {
+        let details = json!([{ "type": "leastwise_bounds", "bounds": { "folder": values } }]);
+        owner
+            .get(&client.authorize_path("one", &[("authorization_details", &details.to_string())]))
+            .await
+    };
+
+    for blank in [json!([]), json!(["", " \n"])] {
+        let page = propose(blank).await;
+        page.assert_says(">/srv/projects/site</textarea>");
+        assert!(!page.text.contains("Proposed by the app"));
+    }
+    propose(json!(["/srv/projects"]))
+        .await
+        .assert_says("The app now has <code>/srv/projects/site</code>");
+}
+
+#[tokio::test]
+async fn a_repository_that_holds_the_gateways_files_is_a_warning() {
+    let site =
+        Site::new("servers: { git: { preset: git, command: [mcp-server-git, -r, .] } }").await;
+    let checked = site.run(&["check"]).await;
+    assert!(checked.stderr.contains("calls on that folder will be refused"), "{checked:?}");
+}

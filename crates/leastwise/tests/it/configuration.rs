@@ -104,6 +104,18 @@ async fn a_mistake_is_reported_with_its_file_line_and_column() {
             server("rules: [{ id: r, action: redact, patterns: ['(x'] }]"),
             "4:45: bad pattern: unclosed group",
         ),
+        (
+            server("rules: [{ id: r, action: deny, match: { method: tool/call } }]"),
+            "4:49: unknown method `tool/call`; did you mean `tools/call`?",
+        ),
+        (
+            server("rules: [{ id: r, action: require_approval, match: { method: tools/list } }]"),
+            "4:61: `require_approval` is for tools/call",
+        ),
+        (
+            server("rules: [{ id: r, action: deny, when: \"args.x.matches('(')\" }]"),
+            "4:38: the pattern in `matches`",
+        ),
         (server("rules: [{ id: r, action: rate_limit }]"), "4:26: `rate_limit` needs"),
         (
             server("rules: [{ id: r, action: deny }, { id: r, action: deny }]"),

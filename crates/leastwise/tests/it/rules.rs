@@ -200,3 +200,31 @@ async fn strip_app_takes_out_interfaces_and_leaves_the_text() {
     );
     app.logged(json!({ "action": "strip_app", "rule_id": "no-ui", "stripped": 3 })).await;
 }
+
+#[tokio::test]
+async fn answers_to_a_task_are_redacted() {
+    let (app, agent) = with_rules("- { id: keys, action: redact }").await;
+    app.recorder.answer_result(json!({ "resultType": "task", "taskId": "t1" }));
+    agent.call("read_file").await.assert_ok();
+
+    let answers = json!({ "taskId": "t1", "inputResponses": { "q": { "key": TOKEN } } });
+    agent.send("tasks/update", answers).await.assert_ok();
+
+    assert_eq!(app.recorder.last().json["params"]["inputResponses"]["q"]["key"], "[REDACTED]");
+}
+
+#[tokio::test]
+async fn a_rule_that_fits_no_tool_of_any_server_or_no_method_is_a_warning_at_start() {
+    let site = Site::new(
+        "servers: { a: { url: $RECORDER }, b: { command: [python3, $STDIO_SERVER] } }\n\
+         rules:\n\
+         - { id: tools, action: deny, match: { tool: [ecko, format_disk] } }\n\
+         - { id: methods, action: deny, direction: server_to_client, match: { method: [roots/*, sample/*] } }",
+    )
+    .await;
+    let serving = site.serve().await;
+
+    serving.printed("`ecko` matches no tool of a or b").await;
+    serving.printed("`sample/*` matches no method").await;
+    assert_eq!(serving.output().matches("warning: leastwise.yaml:").count(), 2);
+}

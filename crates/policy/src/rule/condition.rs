@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 
-use cel::common::ast::{EntryExpr, Expr, IdedExpr};
+use cel::common::ast::{EntryExpr, Expr, IdedExpr, LiteralValue};
 use cel::{Context, Env, Program, Value};
 use leastwise_base::config::{FromSetting, unknown};
 use leastwise_mcp::{Malformed, json};
@@ -156,6 +156,11 @@ fn loop_depth<'e>(expression: &'e IdedExpr, names: &mut Vec<&'e str>) -> Result<
         {
             return Err(unknown("function", &call.func_name, FUNCTIONS));
         }
+        Expr::Call(call)
+            if call.func_name == "matches" && call.args.last().is_some_and(is_bad_regex) =>
+        {
+            return Err("the pattern in `matches` is not a valid regular expression".into());
+        }
         Expr::Comprehension(each) => {
             let range = loop_depth(&each.iter_range, names)?;
             names.extend(
@@ -177,4 +182,8 @@ fn loop_depth<'e>(expression: &'e IdedExpr, names: &mut Vec<&'e str>) -> Result<
         _ => Vec::new(),
     };
     parts.into_iter().try_fold(0, |deepest, part| Ok(deepest.max(loop_depth(part, names)?)))
+}
+
+fn is_bad_regex(pattern: &IdedExpr) -> bool {
+    matches!(&pattern.expr, Expr::Literal(LiteralValue::String(text)) if regex::Regex::new(text.inner()).is_err())
 }

@@ -2,10 +2,12 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use leastwise_base::config::{ConfigError, FromSetting, List, Setting, choose};
+use leastwise_mcp::CLIENT_METHODS;
 use serde::Deserialize;
 
 use super::{Condition, Effect, Redactor, Rule};
 use crate::Who;
+use crate::judge::CALLS;
 use crate::patterns::Patterns;
 
 #[derive(Debug, Deserialize)]
@@ -103,23 +105,39 @@ impl RuleConfig {
                 server_names.iter().copied(),
             )));
         }
-        let matched = server_names
-            .iter()
-            .filter(|name| servers.as_ref().is_none_or(|servers| servers.matches(name)));
         Ok(Rule {
             id: self.id.value.clone(),
             place: self.id.place,
             effect: self.effect()?,
             on_replies: self.on_replies()?,
             message: self.message.as_ref().map(|message| message.value.clone()),
-            names_one_server: matched.count() == 1,
             servers,
             tools: patterns(&self.matcher.tool)?,
-            methods: patterns(&self.matcher.method)?,
+            methods: self.methods()?,
             who: self.matcher.who.clone(),
             clients: self.matcher.client.clone(),
             condition: self.when.as_ref().map(|condition| condition.value.clone()),
         })
+    }
+
+    fn methods(&self) -> Result<Option<Patterns>, ConfigError> {
+        let Some(written) = &self.matcher.method else { return Ok(None) };
+        let methods = Patterns::compile(written)?;
+        if !self.on_replies()?
+            && let Some(unused) = methods.unused(&CLIENT_METHODS).next()
+        {
+            return Err(unused.error(leastwise_base::config::unknown(
+                "method",
+                unused,
+                CLIENT_METHODS,
+            )));
+        }
+        if *self.action == Action::RequireApproval
+            && let Some(unused) = methods.unused(&CALLS).next()
+        {
+            return Err(unused.error(format!("`require_approval` is for {}", CALLS.join(", "))));
+        }
+        Ok(Some(methods))
     }
 
     fn effect(&self) -> Result<Effect, ConfigError> {

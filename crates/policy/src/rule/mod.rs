@@ -9,8 +9,8 @@ mod strip_app;
 use std::borrow::Cow;
 use std::num::NonZeroU32;
 
-use leastwise_base::config::{List, Place};
-use leastwise_mcp::{Item, Malformed, Request, json};
+use leastwise_base::config::{ConfigError, List, Place};
+use leastwise_mcp::{CLIENT_METHODS, Item, Malformed, Request, SERVER_METHODS, json};
 
 use self::condition::{Condition, Failure};
 pub use self::config::RuleConfig;
@@ -29,7 +29,6 @@ pub struct Rule {
     pub on_replies: bool,
     message: Option<String>,
     servers: Option<Patterns>,
-    pub(crate) names_one_server: bool,
     pub(crate) tools: Option<Patterns>,
     methods: Option<Patterns>,
     pub(crate) who: Option<List<Who>>,
@@ -68,9 +67,28 @@ impl Rule {
             _ if self.on_replies => call.acts() || self.condition.is_none(),
             Some(methods) => methods.matches(call.method),
             None => {
-                call.acts() || call.method.is_empty() && matches!(self.effect, Effect::Redact(_))
+                let answers = matches!(call.method, "" | "tasks/update");
+                call.acts() || answers && matches!(self.effect, Effect::Redact(_))
             }
         }
+    }
+
+    /// What is probably a mistake, given each server's name and, if it has listed them, its tools.
+    pub fn warnings(&self, servers: &[(&str, Option<Vec<&str>>)]) -> Vec<ConfigError> {
+        let own = servers.iter().filter(|(name, _)| self.concerns_server(name));
+        let (names, tools): (Vec<_>, Vec<_>) = own.cloned().unzip();
+        let tools = tools.into_iter().collect::<Option<Vec<_>>>().map(|lists| lists.concat());
+        let no_tool =
+            self.tools.iter().zip(tools).flat_map(|(patterns, tools)| patterns.unused(&tools));
+        let no_tool = no_tool.map(|pattern| {
+            pattern.error(format!("`{}` matches no tool of {}", **pattern, names.join(" or ")))
+        });
+        // A server may have methods of its own, so this is no error.
+        let known = [&CLIENT_METHODS[..], &SERVER_METHODS].concat();
+        let no_method = self.methods.iter().flat_map(|patterns| patterns.unused(&known));
+        let no_method = no_method
+            .map(|pattern| pattern.error(format!("`{}` matches no method of MCP", **pattern)));
+        no_tool.chain(no_method).collect()
     }
 
     pub fn denial(&self, failure: Option<String>) -> Denial {

@@ -67,10 +67,11 @@ pub async fn show(browser: Browser, uri: Uri) -> Result<Response, Problem> {
     let question = Question::read(&browser, uri.query().unwrap_or_default()).await?;
     let Some(ceiling) = question.ceiling().await? else { return question.pick_server().await };
     // A step-up starts from the bounds that the client has, so that it doesn't widen them unnoticed.
-    let mut bounds = question.earlier_bounds(&ceiling.policy.name).await?;
+    let earlier = question.earlier_bounds(&ceiling.policy.name).await?;
+    let mut bounds = earlier.clone();
     bounds.extend(question.request.bounds.clone());
     let scopes = question.request.scopes.iter().map(String::as_str).collect();
-    Ok(question.page(&ceiling, &Choice { scopes, bounds }, DEFAULT_DURATION, None).await)
+    Ok(question.page(&ceiling, &Choice { scopes, bounds, earlier }, DEFAULT_DURATION, None).await)
 }
 
 pub async fn submit(Submitted { browser, form }: Submitted) -> Result<Response, Problem> {
@@ -113,8 +114,11 @@ fn link(query: &str, resource: Option<&str>) -> String {
 
 impl<'a> Question<'a> {
     async fn read(browser: &'a Browser, query: &'a str) -> Result<Self, Problem> {
-        let request =
+        let mut request =
             browser.app.auth.authorization_request(&Params::parse(query.as_bytes())?).await?;
+        // A blank field means no limit, which is not for the client to propose.
+        let is_filled = |value: &String| value.contains(|c: char| c != ',' && !c.is_whitespace());
+        request.bounds.retain(|_, values| values.iter().any(is_filled));
         Ok(Self { browser, user: browser.signed_in(&link(query, None))?, query, request })
     }
 

@@ -11,6 +11,8 @@ use crate::pages::words;
 pub struct Choice<'a> {
     pub scopes: Vec<&'a str>,
     pub bounds: Bounds,
+    /// What the client's grant has now.
+    pub earlier: Bounds,
 }
 
 impl<'a> Choice<'a> {
@@ -19,7 +21,7 @@ impl<'a> Choice<'a> {
         for (key, value) in form.with_prefix("bound.") {
             bounds.entry(key.to_owned()).or_default().push(value.to_owned());
         }
-        Self { scopes: form.all("scope").collect(), bounds }
+        Self { scopes: form.all("scope").collect(), bounds, earlier: Bounds::new() }
     }
 }
 
@@ -38,6 +40,8 @@ pub struct BoundView<'a> {
     pub key: String,
     pub value: String,
     pub proposed: bool,
+    /// What the client has now, where the field says something else.
+    pub earlier: Option<String>,
     pub for_one_scope: bool,
 }
 
@@ -51,9 +55,7 @@ impl<'a> ScopeView<'a> {
     ) -> Self {
         let server = &ceiling.policy;
         let implied: Vec<_> = server.implied_by(scope).collect();
-        let adds = |tool: &&Tool| {
-            tool.profile.is_in(scope) && !implied.iter().any(|other| tool.profile.is_in(other))
-        };
+        let adds = |tool: &&Tool| tool.profile.is_in(scope);
         let bounds = server
             .bounds
             .iter()
@@ -141,6 +143,9 @@ impl<'a> BoundView<'a> {
             offer: ceiling.offer(bound, scope, &tools.collect::<Vec<_>>()),
             value: choice.bounds.get(&key).map(|values| values.join("\n")).unwrap_or_default(),
             proposed: proposed.contains_key(&key),
+            earlier: (choice.earlier.get(&key))
+                .filter(|values| choice.bounds.get(&key) != Some(values))
+                .map(|values| values.join(", ")),
             for_one_scope: scope.is_some(),
             key,
         }
