@@ -16,6 +16,9 @@ pub struct Origin {
 /// Whom a line is about, as far as is known.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Actor {
+    /// The admin who acted on the user, if it wasn't the user themselves.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub admin: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub user: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -116,7 +119,59 @@ pub enum Event<'a> {
         tool: &'a str,
     },
     OwnerCreated,
-    SignedIn,
+    UserCreated {
+        via: &'a str,
+    },
+    SignedIn {
+        via: &'a str,
+    },
+    SignInRefused {
+        via: &'a str,
+        reason: &'a str,
+    },
+    SignedOutEverywhere,
+    IdentityLinked {
+        provider: &'a str,
+    },
+    IdentityDisconnected {
+        provider: &'a str,
+        reason: &'a str,
+    },
+    MembershipsChanged {
+        provider: &'a str,
+        gained: Vec<String>,
+        lost: Vec<String>,
+    },
+    PasswordChanged,
+    PasswordResetIssued,
+    PasswordReset,
+    OrgCreated,
+    RoleSet {
+        role: &'a str,
+    },
+    MemberRemoved,
+    InvitationCreated {
+        invitation_id: &'a str,
+        kind: &'a str,
+        role: &'a str,
+    },
+    InvitationSwitched {
+        invitation_id: &'a str,
+        enabled: bool,
+    },
+    InvitationUsed {
+        invitation_id: &'a str,
+        role: &'a str,
+    },
+    UserSuspended,
+    UserRestored,
+    UserErased,
+    InstanceAdminSet {
+        is_admin: bool,
+    },
+    GithubAppCreated {
+        app: &'a str,
+    },
     SignInFailed,
     SignedOut,
     ClientRegistered,
@@ -139,7 +194,6 @@ pub enum Event<'a> {
         upstream: &'a str,
         scopes: &'a [String],
         approved: bool,
-        admin: &'a str,
     },
     ApprovalRequested {
         approval_id: &'a str,
@@ -163,7 +217,6 @@ pub enum Event<'a> {
     ToolAccepted {
         upstream: &'a str,
         tool: &'a str,
-        admin: &'a str,
     },
     /// At each start, so that a reader of the log knows which arguments the lines after it keep.
     PolicyLoaded {

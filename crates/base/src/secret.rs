@@ -83,6 +83,10 @@ impl MacKey {
         hex::encode(hmac::sign(&self.0, body))
     }
 
+    pub fn verify_body(&self, body: &[u8], hex: &str) -> bool {
+        same(self.sign_body(body).as_bytes(), hex.as_bytes())
+    }
+
     pub fn verify(&self, parts: &[&str], tag: &str) -> bool {
         same(self.sign(parts).as_bytes(), tag.as_bytes())
     }

@@ -88,6 +88,7 @@ pub struct ServerConfig {
     pub command: Option<Vec<Setting<String>>>,
     pub env: IndexMap<Setting<String>, Setting<SecretString>>,
     pub timeout: Option<Setting<Duration>>,
+    pub org: Option<Setting<String>>,
     pub preset: Option<Setting<Preset>>,
     pub scopes: Option<ScopesConfig>,
     pub bounds: BoundsConfig,
@@ -130,6 +131,7 @@ impl ServerConfig {
         Ok(ServerSource {
             name,
             command: self.command.iter().flatten().map(|word| word.value.clone()).collect(),
+            org: self.org.as_ref(),
             preset: self.preset.as_ref(),
             scopes: self.scopes.as_ref(),
             bounds: &self.bounds,

@@ -69,7 +69,11 @@ impl Relay {
             () = closing.cancelled() => None,
             piece = self.pull(trail) => Some(piece?),
         };
-        match piece.filter(|_| !visit.caller.grant.has_expired(visit.server.clock.now())) {
+        // A stream with no end of its own must be opened anew under the caller's new authority.
+        let (now, is_endless) = (visit.server.clock.now(), trail.is_endless());
+        let is_over =
+            visit.caller.grant.has_expired(now) || is_endless && !visit.caller.is_current(now);
+        match piece.filter(|_| !is_over) {
             Some(Ok(bytes)) => Some(Ok(bytes)),
             Some(Err(error)) => Some(self.fail(error, trail)),
             // Half a JSON message must not look like a whole one.

@@ -97,6 +97,12 @@ impl Gateway {
             Some(credential) => match auth.authenticate(credential, began).await {
                 Ok(caller) => (caller, AuthResult::Ok),
                 Err(AuthError::Store(error)) => return Err(error.into()),
+                Err(AuthError::Unknown(caller)) => {
+                    trail.caller = Some(caller);
+                    return Err(Refusal::Unavailable(
+                        "the user's memberships can't be checked".into(),
+                    ));
+                }
                 Err(AuthError::Refused(result, caller)) => {
                     trail.caller = caller;
                     return Err(Refusal::Unauthenticated(result));

@@ -1,60 +1,159 @@
-//! Users, their passwords and their browser sessions.
+//! People: who they are, which orgs they belong to, how they sign in, and taking access back.
 
+mod admin;
+mod change;
+mod config;
+mod github;
+mod hashing;
+mod joining;
+mod liveness;
+mod mail;
+mod oidc;
 mod owner;
-mod password;
+mod passwords;
+mod person;
+mod provider;
+mod provider_sign_in;
+mod recheck;
 mod sessions;
-mod sign_in;
 
 use std::sync::Arc;
 
 use leastwise_audit::{Actor, Events};
-use leastwise_base::{Clock, RetryAfter};
+use leastwise_base::{Address, Clock, HOUR, MINUTE, PublicUrl, RateLimiter, RetryAfter};
 use leastwise_store::users::User;
-use leastwise_store::{Store, StoreError};
+use leastwise_store::{MasterKey, Store, StoreError, orgs};
 
-pub use password::SHORTEST_PASSWORD;
-pub use sessions::SESSION_TTL;
+pub use admin::{Admin, Issued, NewInvitation, UserAction};
+pub use change::{Change, Revocation, grant_actor};
+pub use config::{GithubConfig, IdentityConfig, MailConfig, OrgsConfig, SignInConfig};
+pub use github::{AppForm, WebhookError};
+pub use hashing::SHORTEST_PASSWORD;
+pub use liveness::{Liveness, Registry};
+pub use person::{Person, Role};
+pub use provider_sign_in::{Errand, Return, Returned};
+pub use sessions::{RECENT_SIGN_IN, SESSION_TTL, SignedIn, Visitor};
 
 pub struct Identity {
-    store: Store,
-    events: Arc<Events>,
-    clock: Clock,
-    passwords: password::Passwords,
-    attempts: sign_in::Attempts,
+    /// The grants that something holds in memory.
+    pub live: Arc<Registry>,
+    pub public_url: PublicUrl,
+    pub store: Store,
+    pub events: Arc<Events>,
+    pub clock: Clock,
+    config: IdentityConfig,
+    master_key: Arc<MasterKey>,
+    github: github::Github,
+    oidc: Vec<oidc::Oidc>,
+    mailer: Option<mail::Mailer>,
+    hasher: hashing::Hasher,
+    attempts: passwords::Attempts,
+    /// Wrong invite links and voucher codes.
+    guesses: RateLimiter<Address>,
+    departures: RateLimiter<Address>,
+    rechecks: recheck::Rechecks,
 }
 
-/// It displays as a sentence for the person at the form.
+/// It displays as a sentence for the person who asked.
 #[derive(Debug, thiserror::Error)]
 pub enum IdentityError {
     #[error("That e-mail address and password don't match an account.")]
     WrongCredentials,
     #[error("Too many attempts. Try again in {} seconds.", .0.0)]
     TooManyAttempts(RetryAfter),
-    #[error("Enter an e-mail address, such as you@example.com.")]
-    BadEmail,
-    #[error("Choose a password of at least {SHORTEST_PASSWORD} characters.")]
-    ShortPassword,
-    #[error("This link has expired or was already used.")]
-    SetupClosed,
+    #[error("{0}")]
+    Invalid(String),
+    /// Also for what is another org's.
+    #[error("There is no such thing here.")]
+    NotFound,
+    #[error("{0}")]
+    Forbidden(String),
+    #[error("{0}")]
+    Conflict(&'static str),
+    #[error("This link or code doesn't work. It may have expired, or be used up.")]
+    Lapsed,
+    #[error("This account is suspended. An admin can restore it.")]
+    Suspended,
+    #[error("A new account needs a voucher code.")]
+    NeedsVoucher,
+    /// With the provider's name.
+    #[error(
+        "{0} isn't answering properly. Nothing is wrong with your account; try again in a few minutes."
+    )]
+    ProviderDown(String),
     #[error(transparent)]
     Store(#[from] StoreError),
 }
 
+type Result<T, E = IdentityError> = std::result::Result<T, E>;
+
 impl Identity {
-    pub fn new(store: Store, events: Arc<Events>, clock: Clock) -> Self {
-        Self { store, events, clock, passwords: Default::default(), attempts: Default::default() }
+    /// Makes the orgs that the configuration names.
+    pub async fn open(
+        config: IdentityConfig,
+        public_url: PublicUrl,
+        store: Store,
+        master_key: Arc<MasterKey>,
+        events: Arc<Events>,
+        clock: Clock,
+    ) -> Result<Self, StoreError> {
+        let mut db = store.connection().await?;
+        for org in config.org_ids() {
+            orgs::insert(&mut db, org, clock.now()).await?;
+        }
+        Ok(Self {
+            github: github::Github::open(&config, &mut db, &master_key).await?,
+            oidc: config
+                .sign_in
+                .oidc
+                .iter()
+                .map(|(name, provider)| oidc::Oidc::new(name, provider))
+                .collect(),
+            mailer: config.mail.as_ref().map(mail::Mailer::new),
+            live: Arc::default(),
+            hasher: Default::default(),
+            attempts: Default::default(),
+            guesses: RateLimiter::new(10, HOUR),
+            departures: RateLimiter::new(300, MINUTE),
+            rechecks: Default::default(),
+            config,
+            public_url,
+            store,
+            master_key,
+            events,
+            clock,
+        })
+    }
+
+    pub fn policy(&self) -> &Arc<leastwise_policy::Policy> {
+        &self.config.policy
+    }
+
+    pub fn needs_vouchers(&self) -> bool {
+        *self.config.sign_in.require_voucher
+    }
+
+    pub fn sends_mail(&self) -> bool {
+        self.mailer.is_some()
     }
 }
 
 /// An address as it is stored and compared.
-fn normalize_email(email: &str) -> Result<String, IdentityError> {
+fn normalize_email(email: &str) -> Result<String> {
     let email = email.trim().to_lowercase();
-    let has_parts =
-        email.split_once('@').is_some_and(|(name, host)| !name.is_empty() && !host.is_empty());
-    let plain = !email.contains(|c: char| c.is_whitespace() || c.is_control());
-    if has_parts && plain && email.len() <= 254 { Ok(email) } else { Err(IdentityError::BadEmail) }
+    match email.len() <= 254
+        && email.is_ascii()
+        && email.parse::<lettre::Address>().is_ok()
+        && !email.contains(['"', ' '])
+    {
+        true => Ok(email),
+        false => {
+            Err(IdentityError::Invalid("Enter an e-mail address, such as you@example.com.".into()))
+        }
+    }
 }
 
-fn actor(user: &User) -> Actor {
-    Actor { user: Some(user.email.clone()), user_id: Some(user.id.clone()), ..Actor::default() }
+/// How the audit log names a user.
+pub fn user_actor(user: &User) -> Actor {
+    Actor { user: Some(user.name.clone()), user_id: Some(user.id.clone()), ..Actor::default() }
 }

@@ -11,7 +11,6 @@ use leastwise_base::{Clock, Digest, MINUTE, PublicUrl, random_secret};
 use leastwise_gateway::{Foundation, Gateway, GatewayConfig};
 use leastwise_identity::{Identity, IdentityError};
 use leastwise_oauth::AuthServer;
-use leastwise_policy::Policy;
 use leastwise_store::{Location, MasterKey, Store, StoreError};
 use leastwise_web::{Services, Web};
 use secrecy::{ExposeSecret, SecretString};
@@ -51,6 +50,7 @@ pub struct App {
 
 struct Parts {
     base: Foundation,
+    identity: Arc<Identity>,
     gateway: Arc<Gateway>,
 }
 
@@ -62,6 +62,8 @@ impl App {
             data_dir,
             postgres,
             allowed_origins,
+            trusted_proxies,
+            identity,
             tokens,
             limits,
             servers,
@@ -90,21 +92,21 @@ impl App {
             Arc::new(AuditLog::open(&data_dir.audit_log()).context("can't open the audit log")?);
         let events = Arc::new(Events::new(store.clone(), log.clone(), clock.clone()));
 
-        let policy =
-            servers.iter().map(|server| (server.policy.name.clone(), server.policy.clone()));
-        let policy = Arc::new(policy.collect::<Policy>());
-        let auth = AuthServer::open(
+        let policy = Arc::clone(&identity.policy);
+        let names_admins = !identity.admins.is_empty();
+        let identity = Identity::open(
+            identity,
             public_url.clone(),
-            policy.clone(),
-            tokens,
             store.clone(),
-            &master_key,
+            master_key.clone(),
             events.clone(),
             clock.clone(),
         );
+        let identity = Arc::new(identity.await.map_err(explain_master_key)?);
+        let auth = AuthServer::open(tokens, identity.clone(), &master_key);
         let auth = Arc::new(auth.await.map_err(explain_master_key)?);
-        let identity = Arc::new(Identity::new(store.clone(), events.clone(), clock.clone()));
-        let setup_link = set_up_owner(&identity, owner, &public_url).await?;
+        identity.resolve_github_names(None).await?;
+        let setup_link = set_up_owner(&identity, owner, names_admins).await?;
 
         let patience = *limits.idle_timeout;
         let config = GatewayConfig {
@@ -120,7 +122,7 @@ impl App {
         let services = Services {
             public_url: public_url.clone(),
             policy: policy.clone(),
-            identity,
+            identity: identity.clone(),
             auth: base.auth.clone(),
             gateway: gateway.clone(),
             store: base.store.clone(),
@@ -131,10 +133,14 @@ impl App {
         data_dir.publish(&Operator { url: local_url(address), credential })?;
 
         let stop = CancellationToken::new();
-        let server =
-            Server { gateway: gateway.clone(), web: Web::new(services, patience), patience };
+        let server = Server {
+            gateway: gateway.clone(),
+            web: Web::new(services, patience),
+            trusted_proxies,
+            patience,
+        };
         let server = tokio::spawn(server.run(listener, stop.clone()));
-        let parts = Arc::new(Parts { base, gateway });
+        let parts = Arc::new(Parts { base, identity, gateway });
         let stop_chores = CancellationToken::new();
         let chores = tokio::spawn(Arc::clone(&parts).do_chores(stop_chores.clone()));
         Ok(Self {
@@ -154,14 +160,15 @@ impl App {
         &self.parts.gateway
     }
 
-    /// One round of the upkeep that runs every minute.
+    /// One round of the upkeep that runs on timers.
     pub async fn tidy(&self) {
+        report(self.parts.identity.recheck_due(&self.stop_chores).await);
         report(self.parts.tidy().await);
     }
 
     /// Stops taking requests, lets calls in flight finish, and leaves nothing unwritten or running.
     pub async fn shut_down(self) {
-        let Parts { base: Foundation { store, log, events, auth, .. }, gateway } = &*self.parts;
+        let Parts { base: Foundation { store, log, events, auth, .. }, gateway, .. } = &*self.parts;
         gateway.close_streams();
         self.stop.cancel();
         _ = self.server.await;
@@ -199,10 +206,15 @@ impl Parts {
     }
 
     async fn do_chores(self: Arc<Self>, stop: CancellationToken) {
-        let (events, gateway) = (&self.base.events, &self.gateway);
+        let (events, identity, gateway) = (&self.base.events, &self.identity, &self.gateway);
         tokio::join!(
             Self::keep_doing(&stop, || events.relay(), || events.committed()),
             Self::keep_doing(&stop, || gateway.save_pins(), || gateway.pins_changed()),
+            Self::keep_doing(
+                &stop,
+                || identity.recheck_due(&stop),
+                || sleep(identity.recheck_tick())
+            ),
             Self::keep_doing(&stop, || self.tidy(), || sleep(MINUTE)),
         );
     }
@@ -224,22 +236,23 @@ fn report(outcome: Result<(), impl Display>) {
 async fn set_up_owner(
     identity: &Identity,
     owner: Option<(String, SecretString)>,
-    public_url: &PublicUrl,
+    names_admins: bool,
 ) -> Result<Option<SecretString>, Failure> {
-    if identity.user_or_owner(None).await?.is_some() {
+    // Where `admins` names them, a first admin comes by signing in.
+    let awaits_admin = names_admins && owner.is_none() && !identity.providers().is_empty();
+    if awaits_admin || identity.has_owner().await? {
         return Ok(None);
     }
     let Some((email, password)) = owner else {
-        let token = identity.open_setup().await?;
+        let (token, public_url) = (identity.open_setup().await?, &identity.public_url);
         return Ok(Some(format!("{public_url}/setup?token={}", token.expose_secret()).into()));
     };
     match identity.create_owner(&email, password, None).await {
-        Ok(_) | Err(IdentityError::SetupClosed) => Ok(None),
+        Ok(_) | Err(IdentityError::Lapsed) => Ok(None),
         Err(IdentityError::Store(error)) => Err(error.into()),
-        Err(error @ IdentityError::BadEmail) => {
-            Err(Failure::Config(format!("LEASTWISE_OWNER_EMAIL: {error}")))
-        }
-        Err(error) => Err(Failure::Config(format!("LEASTWISE_OWNER_PASSWORD: {error}"))),
+        Err(error) => Err(Failure::Config(format!(
+            "LEASTWISE_OWNER_EMAIL and LEASTWISE_OWNER_PASSWORD: {error}"
+        ))),
     }
 }
 

@@ -4,18 +4,20 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use indexmap::IndexMap;
-use leastwise_base::config::{self, ConfigError, Place, Setting};
+use leastwise_base::config::{self, ConfigError, List, Place, Setting};
 use leastwise_base::{PublicUrl, links};
 use leastwise_gateway::{LimitsConfig, ServerConfig, ServerSettings, WebhookConfig};
+use leastwise_identity::{IdentityConfig, MailConfig, OrgsConfig, SignInConfig};
 use leastwise_oauth::TokensConfig;
 use leastwise_policy::{
-    CeilingsConfig, Listing, Mode, Pinning, Policy, RuleConfig, SharedSource, Surroundings,
+    CeilingsConfig, Listing, Mode, Pinning, Policy, RuleConfig, SharedSource, Surroundings, Who,
 };
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use crate::Failure;
+use crate::proxies::Proxy;
 
 pub const DEFAULT_FILE: &str = "leastwise.yaml";
 
@@ -28,6 +30,11 @@ pub struct Config {
     pub data_dir: Option<Setting<PathBuf>>,
     pub database: Option<Setting<SecretString>>,
     pub allowed_origins: Vec<Setting<PublicUrl>>,
+    pub trusted_proxies: List<Proxy>,
+    pub sign_in: SignInConfig,
+    pub admins: List<Who>,
+    pub orgs: OrgsConfig,
+    pub mail: Option<MailConfig>,
     pub tokens: TokensConfig,
     pub limits: LimitsConfig,
     pub servers: IndexMap<Setting<String>, ServerConfig>,
@@ -47,6 +54,8 @@ pub struct Settings {
     pub(crate) data_dir: PathBuf,
     pub(crate) postgres: Option<SecretString>,
     pub(crate) allowed_origins: Vec<String>,
+    pub(crate) trusted_proxies: List<Proxy>,
+    pub(crate) identity: IdentityConfig,
     pub(crate) tokens: TokensConfig,
     pub(crate) limits: LimitsConfig,
     pub(crate) servers: Vec<ServerSettings>,
@@ -116,6 +125,10 @@ impl Config {
         self.limits.check()?;
 
         let (policy, folder, data_dir) = (self.policy(file)?, folder_of(file), self.data_dir()?);
+        let (sign_in, admins, orgs, mail) = (self.sign_in, self.admins, self.orgs, self.mail);
+        let identity =
+            IdentityConfig { sign_in, admins, orgs, mail, policy: policy.clone().into() };
+        identity.check()?;
         let servers = self.servers.iter().zip(policy.into_values());
         let servers = servers.map(|((name, server), policy)| server.compile(name, policy, &folder));
         Ok(Settings {
@@ -130,6 +143,8 @@ impl Config {
                 .iter()
                 .map(|origin| origin.value.to_string())
                 .collect(),
+            trusted_proxies: self.trusted_proxies,
+            identity,
             tokens: self.tokens,
             limits: self.limits,
             file: file.map(Path::to_owned),

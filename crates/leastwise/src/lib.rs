@@ -5,6 +5,7 @@ mod commands;
 mod config;
 mod data_dir;
 mod failure;
+mod proxies;
 mod server;
 
 pub use app::{App, Bootstrap};

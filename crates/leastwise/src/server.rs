@@ -15,11 +15,14 @@ use hyper::{Request, Response};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use leastwise_audit::Origin;
 use leastwise_base::RequestId;
+use leastwise_base::config::List;
 use leastwise_gateway::Gateway;
 use leastwise_web::Web;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
+
+use crate::proxies::{Proxy, client_address};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
@@ -32,6 +35,7 @@ const DRAIN: Duration = Duration::from_secs(10);
 pub struct Server {
     pub gateway: Arc<Gateway>,
     pub web: Web,
+    pub trusted_proxies: List<Proxy>,
     /// How long a connection may take to send the head of its next request.
     pub patience: Duration,
 }
@@ -88,8 +92,9 @@ impl Server {
     async fn answer(
         &self,
         request: Request<Incoming>,
-        client_ip: IpAddr,
+        peer: IpAddr,
     ) -> Result<Response<Body>, Infallible> {
+        let client_ip = client_address(&self.trusted_proxies, peer, request.headers());
         let origin = Origin { request_id: RequestId::generate(), client_ip };
         let mut response = match Gateway::serves(request.uri().path()) {
             true => self.gateway.handle(request, origin).await.map(Body::new),

@@ -2,23 +2,22 @@
 
 use std::time::Duration;
 
-use leastwise_audit::{Event, Origin};
+use leastwise_audit::Event;
 use leastwise_base::config::unknown;
 use leastwise_base::{Digest, random_id, random_secret};
+use leastwise_identity::{Admin, Person, grant_actor};
 use leastwise_policy::{Access, Bounds};
 use leastwise_store::grants::{self, Grant};
-use leastwise_store::users::{DEFAULT_ORG, User};
 use leastwise_store::{Json, StoreError, Time};
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::AuthServer;
-use crate::grants::actor;
 use crate::register::display_name;
+use crate::{AuthServer, ceiling};
 
 pub(crate) const PREFIX: &str = "lw_sk_";
 
 pub struct NewKey<'a> {
-    pub user: &'a User,
+    pub person: &'a Person,
     pub name: &'a str,
     pub server: &'a str,
     pub scopes: &'a [String],
@@ -38,18 +37,24 @@ impl AuthServer {
     /// Returns the grant and its key, which can't be shown again.
     pub async fn create_key(
         &self,
+        admin: &Admin,
         new: NewKey<'_>,
-        origin: Origin,
     ) -> Result<(Grant, SecretString), KeyError> {
         let invalid = KeyError::Invalid;
         let name = display_name(new.name).ok_or_else(|| invalid("a key needs a name".into()))?;
-        let servers = self.policy.keys().map(String::as_str);
-        let server = (self.policy.get(new.server))
-            .ok_or_else(|| invalid(unknown("server", new.server, servers)))?;
+        let own = || self.policy.values().filter(|server| admin.of_org(&server.org).is_ok());
+        let server = (own().find(|server| server.name == new.server)).ok_or_else(|| {
+            invalid(unknown("server", new.server, own().map(|server| server.name.as_str())))
+        })?;
+        let outsider = || {
+            invalid(format!(
+                "{} is no active member of the org {}",
+                new.person.user.name, server.org
+            ))
+        };
         let scopes: Vec<_> = new.scopes.iter().map(String::as_str).collect();
-        let mut access = self
-            .ceiling(server, new.user, None)
-            .await?
+        let mut access = ceiling(server, new.person, None)
+            .ok_or_else(outsider)?
             .grant(&scopes, new.bounds)
             .map_err(invalid)?;
         // Only an admin can make a key, so it needs no second one's approval.
@@ -63,8 +68,8 @@ impl AuthServer {
         let secret = secret.expose_secret();
         let grant = Grant {
             id: random_id(),
-            org_id: DEFAULT_ORG.to_owned(),
-            user_id: new.user.id.clone(),
+            org_id: server.org.clone(),
+            user_id: new.person.user.id.clone(),
             secret_hash: Some(Digest::of(secret).encode()),
             secret_hint: Some(secret[secret.len() - 4..].to_owned()),
             name,
@@ -73,7 +78,11 @@ impl AuthServer {
             expires_at: new.lasts.map(|lasts| Time(now + lasts)),
             ..Grant::default()
         };
-        let mut transaction = self.store.begin().await?;
+        let mut change = self.identity.change(Some(admin.origin)).await?;
+        // They may have been removed since they were read.
+        let person = self.identity.person_by_id(&mut change.db, &grant.user_id).await?;
+        person.role_in(&server.org).ok_or_else(outsider)?;
+        let mut transaction = change.db;
         grants::insert(&mut transaction, &grant).await?;
         let event = Event::KeyCreated {
             name: &grant.name,
@@ -81,17 +90,20 @@ impl AuthServer {
             scopes: &access.scopes,
             bounds: &access.bounds,
         };
-        let actor = actor(&mut transaction, &grant).await?;
-        self.events.record(&mut transaction, &event, Some(origin), &actor).await?;
+        let actor = admin.actor(grant_actor(&mut transaction, &grant).await?);
+        self.events.record(&mut transaction, &event, Some(admin.origin), &actor).await?;
         self.events.commit(transaction).await?;
 
         let key = format!("{PREFIX}{}.{secret}", grant.id).into();
         Ok((grant, key))
     }
 
-    /// Every key that still works, the newest first.
-    pub async fn keys(&self) -> Result<Vec<Grant>, StoreError> {
+    /// Every key in the admin's orgs that still works, the newest first.
+    pub async fn keys(&self, admin: &Admin) -> Result<Vec<Grant>, StoreError> {
         self.save_last_use().await?;
-        grants::live_keys(&mut *self.store.connection().await?, self.clock.now()).await
+        let mut keys =
+            grants::live_keys(&mut *self.store.connection().await?, self.clock.now()).await?;
+        keys.retain(|key| admin.of_org(&key.org_id).is_ok());
+        Ok(keys)
     }
 }

@@ -5,15 +5,14 @@ use std::sync::Arc;
 
 use leastwise_audit::{Actor, AuthResult};
 use leastwise_base::{Address, Digest, MINUTE, Timestamp, is_id};
-use leastwise_policy::{Access, Authority, Ceiling, ServerAccess, Subject};
+use leastwise_identity::{Liveness, grant_actor};
+use leastwise_policy::{Access, Authority, Ceiling, ServerAccess, ServerPolicy, Subject};
 use leastwise_store::StoreError;
 use leastwise_store::grants::{self, Grant};
 use moka::sync::Cache;
 use tokio_util::sync::CancellationToken;
 
-use crate::grants::actor;
-use crate::liveness::Liveness;
-use crate::subject::subject_of;
+use crate::subject::ceiling_of;
 use crate::{AuthServer, api_keys};
 
 /// Whoever holds one genuine credential, or calls from one address with none.
@@ -26,6 +25,9 @@ pub struct Caller {
     liveness: Arc<Liveness>,
     /// Of the liveness, from before the store was read.
     version: u64,
+    /// When what a sign-in provider last said of the user runs out.
+    known_until: Option<Timestamp>,
+    is_unknown: bool,
 }
 
 /// What a caller has at one server.
@@ -44,6 +46,13 @@ impl Caller {
     /// Cancelled at the moment that the grant is revoked.
     pub fn revoked(&self) -> &CancellationToken {
         &self.liveness.revoked
+    }
+
+    /// False once the grant, or where its user stands, may have changed.
+    pub fn is_current(&self, now: Timestamp) -> bool {
+        self.version == self.liveness.version()
+            && !self.is_unknown
+            && self.known_until.is_none_or(|end| now < end)
     }
 
     /// The grants whose sessions, tasks and request state this caller may use: its own first.
@@ -65,6 +74,8 @@ impl Caller {
 pub enum AuthError {
     /// With the caller where the credential is genuine, so that the log can name it.
     Refused(AuthResult, Option<Arc<Caller>>),
+    /// The user's sign-in provider has been out of reach for longer than `hold`.
+    Unknown(Arc<Caller>),
     Store(StoreError),
 }
 
@@ -94,7 +105,7 @@ impl AuthServer {
     ) -> Result<Arc<Caller>, AuthError> {
         let digest = Digest::of(credential);
         let caller = match self.callers.0.get(&digest) {
-            Some(caller) if caller.version == caller.liveness.version() => caller,
+            Some(caller) if caller.is_current(now) => caller,
             _ => {
                 // Boxed, so that the warm path doesn't carry the cold one's state.
                 let caller = Arc::new(Box::pin(self.verify(credential)).await?);
@@ -103,6 +114,7 @@ impl AuthServer {
             }
         };
         match caller.check(now) {
+            Ok(()) if caller.is_unknown => return Err(AuthError::Unknown(caller)),
             Ok(()) => caller.liveness.note_use(now),
             Err(refusal) => return Err(AuthError::Refused(refusal, Some(caller))),
         }
@@ -121,10 +133,16 @@ impl AuthServer {
             let open = self.policy.values().filter(|server| server.allows_anonymous());
             let access =
                 open.map(|server| (server.name.clone(), ServerAccess::default())).collect();
-            let liveness = self.liveness.watch(&grant.id);
+            let liveness = self.identity.live.watch(&grant.id);
             Arc::new(Caller {
                 actor: Actor { grant_id: Some(grant.id.clone()), ..Actor::default() },
-                standings: self.standings(&access, &Subject::default(), None),
+                standings: self.standings(
+                    &access,
+                    |server| Some(Ceiling::new(server, Subject::default())),
+                    None,
+                ),
+                known_until: None,
+                is_unknown: false,
                 token_expires_at: None,
                 version: liveness.version(),
                 liveness,
@@ -170,28 +188,41 @@ impl AuthServer {
         grant_id: &str,
         token_scopes: Option<&[String]>,
     ) -> Result<Caller, AuthError> {
-        let liveness = self.liveness.watch(grant_id);
+        let liveness = self.identity.live.watch(grant_id);
         let version = liveness.version();
         let mut db = self.store.connection().await?;
         let grant = grants::find(&mut db, grant_id).await?.ok_or(INVALID)?;
         if grant.revoked_at.is_some() {
             liveness.revoked.cancel();
         }
-        let standings =
-            self.standings(&grant.access, &subject_of(&mut db, &grant).await?, token_scopes);
-        let actor = actor(&mut db, &grant).await?;
-        Ok(Caller { grant, actor, standings, token_expires_at: None, liveness, version })
+        let person = self.identity.person_by_id(&mut db, &grant.user_id).await?;
+        let standings = self.standings(
+            &grant.access,
+            |server| ceiling_of(server, &person, &grant),
+            token_scopes,
+        );
+        let (actor, known_until, is_unknown) =
+            (grant_actor(&mut db, &grant).await?, person.known_until, person.is_unknown);
+        Ok(Caller {
+            grant,
+            actor,
+            standings,
+            token_expires_at: None,
+            liveness,
+            version,
+            known_until,
+            is_unknown,
+        })
     }
 
     fn standings(
         &self,
         access: &Access,
-        subject: &Subject,
+        ceiling: impl Fn(&Arc<ServerPolicy>) -> Option<Ceiling>,
         token_scopes: Option<&[String]>,
     ) -> BTreeMap<String, Arc<Standing>> {
         let standing = |(server, access): (&String, &ServerAccess)| {
-            let mut authority =
-                Authority::new(Ceiling::new(self.policy.get(server)?, subject.clone()), access);
+            let mut authority = Authority::new(ceiling(self.policy.get(server)?)?, access);
             let mut access = access.clone();
             if let Some(scopes) = token_scopes {
                 (authority, access.scopes) = (authority.narrowed_to(scopes), scopes.to_vec());

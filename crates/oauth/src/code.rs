@@ -2,13 +2,14 @@
 
 use leastwise_audit::Origin;
 use leastwise_base::Digest;
+use leastwise_identity::Revocation;
 use leastwise_store::clients::Client;
 use leastwise_store::{codes, grants};
 use serde_json::Value;
 
 use crate::refresh::rotate;
 use crate::token::Issue;
-use crate::{AuthServer, OAuthError, Params, Revocation};
+use crate::{AuthServer, OAuthError, Params};
 
 impl AuthServer {
     pub(crate) async fn redeem_code(
@@ -40,7 +41,7 @@ impl AuthServer {
         }
         // OAuth 2.1 §4.1.3: only an otherwise valid replay revokes, or anyone who saw a code could.
         if !codes::consume(&mut transaction, &secret, now).await? {
-            self.revoke_in(transaction, &[grant], Revocation::CodeReuse, origin).await?;
+            self.revoke_in(transaction, &grant, Revocation::CodeReuse, origin).await?;
             return Err(refuse("the code was replayed, so its grant is revoked"));
         }
         if code.expires_at.0 <= now || !grant.is_live(now) {

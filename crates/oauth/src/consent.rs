@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use leastwise_audit::{Actor, Event, Origin};
 use leastwise_base::{Digest, MINUTE, random_id};
+use leastwise_identity::grant_actor;
 use leastwise_policy::{Access, ServerAccess, ServerPolicy};
 use leastwise_store::codes::{self, Code};
 use leastwise_store::grants::{self, Grant};
-use leastwise_store::users::{DEFAULT_ORG, User};
+use leastwise_store::users::User;
 use leastwise_store::{Json, StoreError, Time, clients};
 
-use crate::grants::actor;
 use crate::register::client_actor;
 use crate::{AuthServer, AuthorizationRequest, ErrorCode};
 
@@ -40,7 +40,19 @@ impl AuthServer {
         // Derived and not random, so that a double click makes one grant and one redirect.
         let code = self.mac.sign(&["code", &submission.encode()]);
 
-        let mut transaction = self.store.begin().await?;
+        // In turn with removals, so that none can miss this grant.
+        let mut transaction = self.identity.change(Some(origin)).await?.db;
+        if self
+            .identity
+            .person_by_id(&mut transaction, &user.id)
+            .await?
+            .role_in(&server.org)
+            .is_none()
+        {
+            return Ok(request
+                .callback
+                .with_error(&ErrorCode::AccessDenied.hint("the user has no access")));
+        }
         let steps_up_from = |earlier: &Grant| {
             earlier.client_id.as_ref() == Some(&client.id)
                 && earlier.access.get(&server.name).is_some_and(|held| access.steps_up_from(held))
@@ -49,7 +61,7 @@ impl AuthServer {
         let predecessors = earlier.filter(steps_up_from).map(|grant| grant.id);
         let grant = Grant {
             id: random_id(),
-            org_id: DEFAULT_ORG.to_owned(),
+            org_id: server.org.clone(),
             user_id: user.id.clone(),
             client_id: Some(client.id.clone()),
             name: client.name.clone(),
@@ -78,7 +90,7 @@ impl AuthServer {
                 bounds: &access.bounds,
                 expires_at: now + lasts,
             };
-            let actor = actor(&mut transaction, &grant).await?;
+            let actor = grant_actor(&mut transaction, &grant).await?;
             self.events.record(&mut transaction, &event, Some(origin), &actor).await?;
             self.events.commit(transaction).await?;
         }
@@ -88,7 +100,7 @@ impl AuthServer {
     /// Returns the URL that tells the client no.
     pub fn deny(&self, request: &AuthorizationRequest, user: &User, origin: Origin) -> String {
         let actor = Actor {
-            user: Some(user.email.clone()),
+            user: Some(user.name.clone()),
             user_id: Some(user.id.clone()),
             ..client_actor(&request.client)
         };

@@ -11,7 +11,6 @@ mod config;
 mod consent;
 mod error;
 mod grants;
-mod liveness;
 mod metadata;
 mod params;
 mod redirect_uri;
@@ -27,6 +26,7 @@ use std::sync::Arc;
 
 use leastwise_audit::Events;
 use leastwise_base::{Clock, MacKey, PublicUrl, random_secret};
+use leastwise_identity::Identity;
 use leastwise_policy::Policy;
 use leastwise_store::{MasterKey, Store, StoreError, sealed_keys};
 use secrecy::ExposeSecret;
@@ -37,10 +37,10 @@ pub use authorize::{AuthorizationRequest, AuthorizeError};
 pub use config::TokensConfig;
 pub use consent::Consent;
 pub use error::{ErrorCode, OAuthError};
-pub use grants::{Revocation, actor as grant_actor};
 pub use params::Params;
 pub use redirect_uri::Destination;
 pub use scope_requests::ScopeRequest;
+pub use subject::ceiling;
 
 use crate::access_token::SigningKey;
 
@@ -54,20 +54,20 @@ pub struct AuthServer {
     signing_key: SigningKey,
     mac: MacKey,
     callers: authenticate::Callers,
-    liveness: Arc<liveness::Registry>,
+    identity: Arc<Identity>,
 }
 
 impl AuthServer {
     /// Loads the gateway's keys from the store, making them at the first start.
     pub async fn open(
-        issuer: PublicUrl,
-        policy: Arc<Policy>,
         config: TokensConfig,
-        store: Store,
+        identity: Arc<Identity>,
         master: &MasterKey,
-        events: Arc<Events>,
-        clock: Clock,
     ) -> Result<Self, StoreError> {
+        let Identity { public_url, store, events, clock, .. } = &*identity;
+        let (issuer, store, events, clock) =
+            (public_url.clone(), store.clone(), events.clone(), clock.clone());
+        let policy = Arc::clone(identity.policy());
         let (mut db, now) = (store.connection().await?, clock.now());
         let mac = sealed_keys::get_or_create(&mut db, master, "mac", random_secret, now).await?;
         let signing_key = match &config.signing_key {
@@ -79,7 +79,7 @@ impl AuthServer {
             }
         };
         let mac = MacKey::new(mac.expose_secret().as_bytes());
-        let (callers, liveness) = Default::default();
+        let callers = Default::default();
         Ok(Self {
             issuer,
             policy,
@@ -90,7 +90,7 @@ impl AuthServer {
             signing_key,
             mac,
             callers,
-            liveness,
+            identity,
         })
     }
 

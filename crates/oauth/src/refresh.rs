@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use leastwise_audit::Origin;
 use leastwise_base::Timestamp;
+use leastwise_identity::Revocation;
 use leastwise_store::clients::Client;
 use leastwise_store::grants::{self, Grant};
 use leastwise_store::{Connection, StoreError};
 use serde_json::Value;
 
 use crate::token::Issue;
-use crate::{AuthServer, OAuthError, Params, Revocation};
+use crate::{AuthServer, OAuthError, Params};
 
 const PREFIX: &str = "lw_rt_";
 
@@ -30,6 +31,11 @@ impl AuthServer {
         let (grant_id, generation) = (self.read_refresh_token(params.required("refresh_token")?))
             .ok_or_else(|| refuse("not a refresh token of ours"))?;
 
+        let grant = grants::find(&mut *self.store.connection().await?, grant_id).await?;
+        if let Some(grant) = grant.filter(|grant| grant.is_live(self.clock.now())) {
+            self.identity.recheck_user(&grant.user_id).await?;
+        }
+
         let mut transaction = self.store.begin().await?;
         let grant = grants::lock(&mut transaction, grant_id).await?;
         let (now, grace) = (self.clock.now(), *self.config.refresh_grace);
@@ -46,7 +52,7 @@ impl AuthServer {
         if generation == grant.generation {
             rotate(&mut transaction, &mut grant, now, grace).await?;
         } else if age(generation + 1).is_none_or(|superseded_for| superseded_for >= grace) {
-            self.revoke_in(transaction, &[grant], Revocation::RefreshReuse, origin).await?;
+            self.revoke_in(transaction, &grant, Revocation::RefreshReuse, origin).await?;
             return Err(refuse("an old refresh token was replayed, so its grant is revoked"));
         }
         // Within the grace window, a client's second window gets the current token.

@@ -1,9 +1,10 @@
 //! The revocation endpoint (RFC 7009). Either kind of token ends the whole grant.
 
 use leastwise_audit::Origin;
+use leastwise_identity::Revocation;
 use leastwise_store::grants;
 
-use crate::{AuthServer, OAuthError, Params, Revocation};
+use crate::{AuthServer, OAuthError, Params};
 
 impl AuthServer {
     pub async fn revoke_token(
@@ -27,6 +28,6 @@ impl AuthServer {
         if grant.client_id.as_ref() != Some(&client.id) {
             return Err(OAuthError::invalid_grant("the token is another client's"));
         }
-        Ok(self.revoke_in(transaction, &[grant], Revocation::ByClient, origin).await?)
+        Ok(self.revoke_in(transaction, &grant, Revocation::ByClient, origin).await?)
     }
 }

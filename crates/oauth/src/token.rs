@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use leastwise_audit::{Event, Origin};
 use leastwise_base::random_id;
-use leastwise_policy::{Authority, Ceiling, ServerAccess, ServerPolicy};
+use leastwise_identity::grant_actor;
+use leastwise_policy::{Authority, ServerAccess, ServerPolicy};
 use leastwise_store::Transaction;
 use leastwise_store::grants::Grant;
 use serde_json::{Value, json};
 
-use crate::ErrorCode::{InvalidScope, InvalidTarget, UnsupportedGrantType};
+use crate::ErrorCode::{InvalidScope, InvalidTarget, TemporarilyUnavailable, UnsupportedGrantType};
 use crate::access_token::Claims;
-use crate::grants::actor;
-use crate::subject::subject_of;
+use crate::subject::ceiling_of;
 use crate::{AuthServer, OAuthError, Params, authorization_details};
 
 pub const GRANT_TYPES: [&str; 2] = ["authorization_code", "refresh_token"];
@@ -49,8 +49,13 @@ impl AuthServer {
         Issue { grant, params, requested, origin }: Issue<'_>,
     ) -> Result<Value, OAuthError> {
         let (server, access) = self.server_of(grant, params)?;
-        let subject = subject_of(&mut transaction, grant).await?;
-        let authority = Authority::new(Ceiling::new(server, subject), access);
+        let person = self.identity.person_by_id(&mut transaction, &grant.user_id).await?;
+        if person.is_unknown {
+            return Err(TemporarilyUnavailable.hint("the user's sign-in provider can't be reached"));
+        }
+        let outsider = || OAuthError::invalid_grant("the user isn't in the server's org");
+        let authority =
+            Authority::new(ceiling_of(server, &person, grant).ok_or_else(outsider)?, access);
         let (scopes, pending) = scopes_of(&authority, access, params)?;
         let server = server.name.as_str();
         let now = self.clock.now();
@@ -76,7 +81,7 @@ impl AuthServer {
             scopes_requested: requested,
             scopes_granted: &scopes,
         };
-        let actor = actor(&mut transaction, grant).await?;
+        let actor = grant_actor(&mut transaction, grant).await?;
         self.events.record(&mut transaction, &event, Some(origin), &actor).await?;
         self.events.commit(transaction).await?;
 

@@ -1,8 +1,16 @@
 //! Outbound HTTP, other than to MCP servers.
 
+mod guard;
+
+use std::error::Error as _;
+use std::sync::OnceLock;
 use std::time::Duration;
 
-pub use reqwest::{Client, ClientBuilder, Error, Method, RequestBuilder, Response, StatusCode};
+pub use reqwest::header::HeaderMap;
+pub use reqwest::{Client, ClientBuilder, Error, Method, RequestBuilder, StatusCode};
+use url::Url;
+
+const ANSWER_BYTES: usize = 4 << 20;
 
 /// What every client of ours has in common. It follows no redirect, which could take a credential
 /// elsewhere, and gives up in good time.
@@ -11,4 +19,79 @@ pub fn client() -> ClientBuilder {
         .redirect(reqwest::redirect::Policy::none())
         .user_agent(concat!("leastwise/", env!("CARGO_PKG_VERSION")))
         .timeout(Duration::from_secs(20))
+}
+
+/// Requests on behalf of one service that the operator has named. Its own origin may be at any
+/// address. Any other that it sends us to must pass the address guard.
+pub struct Service {
+    trusted: Vec<url::Origin>,
+    open: OnceLock<Result<Client, String>>,
+    guarded: OnceLock<Result<Client, String>>,
+}
+
+/// A response, read to its end.
+pub struct Answer {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
+}
+
+impl Service {
+    pub fn new<'a>(named: impl IntoIterator<Item = &'a Url>) -> Self {
+        Self {
+            trusted: named.into_iter().map(Url::origin).collect(),
+            open: OnceLock::new(),
+            guarded: OnceLock::new(),
+        }
+    }
+
+    /// `prepare` adds to the request. The error is for the operator's log.
+    pub async fn send(
+        &self,
+        method: Method,
+        url: &Url,
+        prepare: impl FnOnce(RequestBuilder) -> RequestBuilder,
+    ) -> Result<Answer, String> {
+        let build = |builder: ClientBuilder| builder.build().map_err(explain);
+        let client = match self.trusted.contains(&url.origin()) {
+            true => self.open.get_or_init(|| build(client())),
+            false if guard::may_pass(url) => self
+                .guarded
+                .get_or_init(|| build(client().no_proxy().dns_resolver(guard::PublicOnly))),
+            false => {
+                return Err(format!(
+                    "{} is neither its own origin nor a public HTTPS one",
+                    url.origin().ascii_serialization()
+                ));
+            }
+        };
+        let request =
+            client.as_ref()?.request(method, url.clone()).header("accept", "application/json");
+        let mut response = prepare(request).send().await.map_err(explain)?;
+        let mut body = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(explain)? {
+            body.extend_from_slice(&chunk);
+            if body.len() > ANSWER_BYTES {
+                return Err("its answer is too large".into());
+            }
+        }
+        Ok(Answer {
+            status: response.status(),
+            headers: std::mem::take(response.headers_mut()),
+            body,
+        })
+    }
+}
+
+impl Answer {
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name)?.to_str().ok()
+    }
+}
+
+/// With every cause, and without the URL, which may hold a secret.
+pub fn explain(error: Error) -> String {
+    let error = error.without_url();
+    std::iter::successors(error.source(), |cause| (*cause).source())
+        .fold(error.to_string(), |text, cause| format!("{text}: {cause}"))
 }

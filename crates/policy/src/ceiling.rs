@@ -36,7 +36,7 @@ pub(crate) struct CeilingRule {
     /// The scopes that it leaves.
     scopes: Setting<ScopeSet>,
     off: Option<Place>,
-    limits: Vec<LimitRule>,
+    pub limits: Vec<LimitRule>,
 }
 
 /// Every entry that applies, taken together: each can only take away.
@@ -60,9 +60,7 @@ impl Ceiling {
         let limits = policy.limits.iter().chain(entries().flat_map(|entry| &entry.limits));
         Self {
             scopes: entries().fold(open, |scopes, entry| scopes & *entry.scopes),
-            limits: limits
-                .map(|limit| limit.for_user(subject.user.as_deref(), &policy.bounds))
-                .collect(),
+            limits: limits.map(|limit| limit.for_subject(&subject, &policy.bounds)).collect(),
             policy: Arc::clone(policy),
             subject,
             off,

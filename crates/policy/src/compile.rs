@@ -8,8 +8,9 @@ use leastwise_base::config::{ConfigError, Setting, unknown};
 use crate::bound::{self, Resolve};
 use crate::patterns::Patterns;
 use crate::{
-    Approval, BoundsConfig, CeilingsConfig, Listing, Mode, Pinning, Policy, Preset, Rule,
-    RuleConfig, ScopesConfig, ServerPolicy, ToolsConfig, ceiling, preset, scope,
+    Approval, BoundsConfig, CeilingsConfig, DEFAULT_ORG, Listing, Mode, Pinning, Policy, Preset,
+    Rule, RuleConfig, ScopesConfig, ServerPolicy, ToolsConfig, ceiling, check_org_name, preset,
+    scope,
 };
 
 /// The keys of one server that concern the policy.
@@ -17,6 +18,7 @@ pub struct ServerSource<'a> {
     pub name: &'a Setting<String>,
     /// Empty for an HTTP server.
     pub command: Vec<String>,
+    pub org: Option<&'a Setting<String>>,
     pub preset: Option<&'a Setting<Preset>>,
     pub scopes: Option<&'a ScopesConfig>,
     pub bounds: &'a BoundsConfig,
@@ -70,6 +72,7 @@ fn compile_server(
     rules: &[Arc<Rule>],
     surroundings: &Surroundings,
 ) -> Result<ServerPolicy, ConfigError> {
+    source.org.iter().try_for_each(|org| check_org_name(org).map_err(|why| org.error(why)))?;
     let config = preset::expand(source)?;
     let scopes = scope::compile(&config.scopes)?;
     let (bounds, mut limits) =
@@ -92,6 +95,7 @@ fn compile_server(
     });
     Ok(ServerPolicy {
         name: source.name.value.clone(),
+        org: source.org.map_or(DEFAULT_ORG, |org| org).to_owned(),
         preset: source.preset.cloned(),
         mode: source.mode.unwrap_or(shared.mode).clone(),
         pinning: source.pinning.unwrap_or(shared.pinning),

@@ -34,5 +34,5 @@ pub use preset::Preset;
 pub use rule::{Act, Effect, ReplyRules, Reviewed, Rule, RuleConfig};
 pub use scope::{OPENID_SCOPES, Risk, Scope, ScopeConfig, ScopesConfig};
 pub use server::{Listing, Mode, Pinning, Policy, ServerPolicy};
-pub use subject::{Client, Subject, Who};
+pub use subject::{Client, DEFAULT_ORG, Subject, Who, check_org_name};
 pub use tool::{Approval, Definition, Profile, ToolFacts, ToolsConfig};

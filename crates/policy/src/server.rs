@@ -8,7 +8,7 @@ use crate::bound::LimitRule;
 use crate::ceiling::CeilingRule;
 use crate::patterns::Patterns;
 use crate::scope::ScopeSet;
-use crate::{Approval, Bound, Definition, Preset, Risk, Rule, Scope, ServerAccess};
+use crate::{Approval, Bound, Definition, Preset, Risk, Rule, Scope, ServerAccess, Who};
 
 /// Every server's policy, by name, in the order of the configuration.
 pub type Policy = IndexMap<String, Arc<ServerPolicy>>;
@@ -60,6 +60,7 @@ impl FromSetting for Listing {
 #[derive(Debug)]
 pub struct ServerPolicy {
     pub name: String,
+    pub org: String,
     pub preset: Option<Setting<Preset>>,
     pub mode: Setting<Mode>,
     pub pinning: Pinning,
@@ -111,11 +112,21 @@ impl ServerPolicy {
 
     /// Whether a decision can depend on more about a user than their name.
     pub fn uses_memberships(&self) -> bool {
+        let mut limits =
+            self.limits.iter().chain(self.ceilings.iter().flat_map(|ceiling| &ceiling.limits));
+        self.named_people().any(|who| !who.follows_from_name())
+            || limits.any(LimitRule::uses_namespaces)
+    }
+
+    /// Every `who` of its scopes, ceilings and rules.
+    pub fn named_people(&self) -> impl Iterator<Item = &Setting<Who>> {
         let scopes = self.scopes.iter().map(|scope| &scope.who);
         let ceilings = self.ceilings.iter().map(|ceiling| &ceiling.who);
-        let mut lists =
-            scopes.chain(ceilings).chain(self.rules.iter().map(|rule| &rule.who)).flatten();
-        lists.any(|list| list.iter().any(|who| !who.follows_from_name()))
+        scopes
+            .chain(ceilings)
+            .chain(self.rules.iter().map(|rule| &rule.who))
+            .flatten()
+            .flat_map(|list| list.iter())
     }
 
     /// What is probably a mistake, now that the server's tools are known.

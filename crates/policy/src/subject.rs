@@ -7,6 +7,8 @@ pub struct Subject {
     pub user: Option<String>,
     /// Everything that a `who` could name and that is true of the user, in lower case.
     pub memberships: Vec<String>,
+    /// The owners at GitHub whose repositories are their own: their login, and their active orgs.
+    pub namespaces: Vec<String>,
     /// Absent for an API key or an anonymous caller.
     pub client: Option<Client>,
 }
@@ -19,16 +21,23 @@ pub struct Client {
 }
 
 impl Subject {
-    /// A user, with the memberships that follow from the name and any `others`.
+    /// A user as far as their name tells, and any `others`, for a decision made offline.
     pub fn new(
         user: &str,
         others: impl IntoIterator<Item = String>,
         client: Option<Client>,
     ) -> Self {
-        let domain = user.rsplit_once('@').map(|(_, domain)| format!("domain:{domain}"));
-        let all = [format!("user:{user}")].into_iter().chain(domain).chain(others);
-        let memberships = all.map(|membership| membership.to_lowercase()).collect();
-        Self { user: Some(user.to_owned()), memberships, client }
+        let name = user.to_lowercase();
+        let memberships = Self::of_address(&name).chain(others).collect();
+        Self { user: Some(name), memberships, namespaces: Vec::new(), client }
+    }
+
+    /// The memberships that follow from an address: first `user:`, then those that need it verified.
+    pub fn of_address(address: &str) -> impl Iterator<Item = String> + use<> {
+        let verified = address
+            .rsplit_once('@')
+            .map(|(_, domain)| [format!("email:{address}"), format!("domain:{domain}")]);
+        [format!("user:{address}")].into_iter().chain(verified.into_iter().flatten())
     }
 
     /// Whether the user is any of `who`. With no list, everyone is.
@@ -46,24 +55,59 @@ impl Subject {
 pub struct Who(pub String);
 
 impl Who {
+    pub fn kind(&self) -> &str {
+        self.0.split(':').next().unwrap_or_default()
+    }
+
+    /// Whether it names a user, an org or a team at GitHub.
+    pub fn is_githubs(&self) -> bool {
+        matches!(self.kind(), "user" | "org" | "team") && !self.0.contains('@')
+    }
+
     /// Whether the user's name alone tells if they belong.
     pub(crate) fn follows_from_name(&self) -> bool {
-        self.0.starts_with("user:") || self.0.starts_with("domain:")
+        matches!(self.kind(), "user" | "email" | "domain")
     }
 }
 
 impl FromSetting for Who {
     fn from_setting(text: &str) -> Result<Self, String> {
         let text = text.to_lowercase();
-        match text.split_once(':') {
-            Some(("user" | "domain", name)) if !name.is_empty() && !name.contains('*') => {
-                Ok(Self(text))
+        let word = |name: &str| {
+            name.starts_with(char::is_alphanumeric)
+                && name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
+        };
+        let address = |name: &str| {
+            name.rsplit_once('@').is_some_and(|(local, domain)| {
+                !local.is_empty() && !local.contains('*') && word(domain)
+            })
+        };
+        let fits = match text.split_once(':').unwrap_or_default() {
+            ("user", name) => word(name) || address(name),
+            ("org" | "domain", name) => word(name),
+            ("team", name) => {
+                name.split_once('/').is_some_and(|(org, team)| word(org) && word(team))
             }
-            Some(("role", "owner" | "admin" | "member")) => Ok(Self(text)),
-            _ => {
-                Err("expected user:ADDRESS, domain:NAME, or role:owner, role:admin or role:member"
-                    .into())
-            }
+            ("email", name) => address(name),
+            ("group", name) => !name.is_empty(),
+            ("role", name) => matches!(name, "owner" | "admin" | "member"),
+            _ => false,
+        };
+        match fits {
+            true => Ok(Self(text)),
+            false => Err("expected user:NAME, org:NAME, team:ORG/NAME, email:ADDRESS, domain:NAME, group:NAME or role:ROLE".into()),
         }
+    }
+}
+
+/// The org of every server that names none, and of everyone who signs in.
+pub const DEFAULT_ORG: &str = "default";
+
+pub fn check_org_name(name: &str) -> Result<(), &'static str> {
+    let plain = name.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-');
+    if plain && (1..=40).contains(&name.len()) {
+        Ok(())
+    } else {
+        Err("an org's name is 1 to 40 lower-case letters, digits and `-`")
     }
 }

@@ -8,17 +8,24 @@ CREATE TABLE orgs (
 );
 
 CREATE TABLE users (
-    id            TEXT PRIMARY KEY,
-    email         TEXT NOT NULL UNIQUE,
-    password_hash TEXT NOT NULL,
-    created_at    BIGINT NOT NULL
+    id                TEXT PRIMARY KEY,
+    -- Never changes, and is never anyone else's while the account exists.
+    name              TEXT NOT NULL UNIQUE,
+    -- Only for an account with a password.
+    email             TEXT UNIQUE,
+    email_verified_at BIGINT,
+    password_hash     TEXT,
+    admin_since       BIGINT,
+    suspended_at      BIGINT,
+    created_at        BIGINT NOT NULL
 );
 
 CREATE TABLE members (
     org_id     TEXT NOT NULL REFERENCES orgs (id) ON DELETE CASCADE,
     user_id    TEXT NOT NULL REFERENCES users (id) ON DELETE CASCADE,
     role       TEXT NOT NULL,
-    created_at BIGINT NOT NULL,
+    -- If null, the row only sets the role of someone who belongs through a sign-in provider.
+    invited_at BIGINT,
     PRIMARY KEY (org_id, user_id)
 );
 CREATE INDEX members_by_user ON members (user_id);
@@ -30,6 +37,8 @@ CREATE TABLE setup_links (
 
 CREATE TABLE browser_sessions (
     secret_hash TEXT PRIMARY KEY,
+    id          TEXT NOT NULL UNIQUE,
+    device      TEXT NOT NULL,
     user_id     TEXT NOT NULL REFERENCES users (id) ON DELETE CASCADE,
     created_at  BIGINT NOT NULL,
     expires_at  BIGINT NOT NULL

@@ -11,12 +11,17 @@ pub mod codes;
 mod columns;
 pub mod events;
 pub mod grants;
+pub mod identities;
+pub mod invitations;
 mod migrations;
 mod open;
+pub mod orgs;
+pub mod password_resets;
 pub mod pins;
 mod seal;
 pub mod sealed_keys;
 pub mod setup_links;
+pub mod sign_in_states;
 mod sweep;
 pub mod users;
 

@@ -7,6 +7,7 @@ use crate::{Result, StoreError};
 const MIGRATIONS: &[(&str, &str)] = &[
     ("initial", include_str!("../migrations/0001_initial.sql")),
     ("policy", include_str!("../migrations/0002_policy.sql")),
+    ("people", include_str!("../migrations/0003_people.sql")),
 ];
 
 pub async fn run(pool: &AnyPool) -> Result<()> {

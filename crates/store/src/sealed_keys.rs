@@ -5,27 +5,53 @@ use secrecy::SecretString;
 
 use crate::{Connection, MasterKey, Result, Time};
 
+pub async fn find(
+    db: &mut Connection,
+    master: &MasterKey,
+    id: &str,
+) -> Result<Option<SecretString>> {
+    let query = sqlx::query_scalar("SELECT sealed FROM sealed_keys WHERE id = $1");
+    let sealed: Option<String> = query.bind(id).fetch_optional(db).await?;
+    sealed.map(|sealed| master.open(&row(id), &sealed)).transpose()
+}
+
+/// False if there is one called `id` already.
+pub async fn insert(
+    db: &mut Connection,
+    master: &MasterKey,
+    id: &str,
+    secret: &SecretString,
+    now: Timestamp,
+) -> Result<bool> {
+    let query = sqlx::query(
+        "INSERT INTO sealed_keys (id, sealed, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
+    );
+    Ok(query
+        .bind(id)
+        .bind(master.seal(&row(id), secret))
+        .bind(Time(now))
+        .execute(db)
+        .await?
+        .rows_affected()
+        == 1)
+}
+
 /// The key named `id`, made on first use. If two processes race to make it, both get the winner's.
 pub async fn get_or_create(
     db: &mut Connection,
     master: &MasterKey,
     id: &str,
-    make: impl FnOnce() -> SecretString,
+    make: impl Fn() -> SecretString,
     now: Timestamp,
 ) -> Result<SecretString> {
-    let row = format!("sealed_keys/{id}");
-    let find = || sqlx::query_scalar("SELECT sealed FROM sealed_keys WHERE id = $1").bind(id);
-    if find().fetch_optional(&mut *db).await?.is_none() {
-        sqlx::query(
-            "INSERT INTO sealed_keys (id, sealed, created_at) VALUES ($1, $2, $3)
-             ON CONFLICT DO NOTHING",
-        )
-        .bind(id)
-        .bind(master.seal(&row, &make()))
-        .bind(Time(now))
-        .execute(&mut *db)
-        .await?;
+    loop {
+        match find(db, master, id).await? {
+            Some(key) => return Ok(key),
+            None => insert(db, master, id, &make(), now).await?,
+        };
     }
-    let sealed: String = find().fetch_one(db).await?;
-    master.open(&row, &sealed)
+}
+
+fn row(id: &str) -> String {
+    format!("sealed_keys/{id}")
 }

@@ -10,6 +10,10 @@ const MONTH: Duration = DAY.saturating_mul(30);
 const SWEEPS: &[(Duration, &str)] = &[
     (Duration::ZERO, "DELETE FROM browser_sessions WHERE expires_at < $1"),
     (Duration::ZERO, "DELETE FROM setup_links WHERE expires_at < $1"),
+    (Duration::ZERO, "DELETE FROM sign_in_states WHERE expires_at < $1"),
+    (Duration::ZERO, "DELETE FROM password_resets WHERE expires_at < $1"),
+    (MONTH, "DELETE FROM invitations WHERE expires_at < $1"),
+    (MONTH, "DELETE FROM webhook_deliveries WHERE received_at < $1"),
     (HOUR, "DELETE FROM approvals WHERE expires_at < $1"),
     (DAY, "DELETE FROM clients WHERE approved_at IS NULL AND created_at < $1"),
     // A consent whose code the client never redeemed.

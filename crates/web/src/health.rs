@@ -1,12 +1,10 @@
-use axum::Router;
 use axum::extract::State;
-use axum::routing::get;
 use http::StatusCode;
 
-use crate::App;
+use crate::{App, Routes};
 
-pub fn routes() -> Router<App> {
-    Router::new().route("/healthz", get("ok\n")).route("/readyz", get(ready))
+pub fn routes() -> Routes {
+    Routes::default().get("/healthz", "ok\n").get("/readyz", ready)
 }
 
 /// Servers aren't asked: one that is down is no reason to take the gateway out of service.

@@ -6,6 +6,8 @@ mod connect;
 mod health;
 mod oauth;
 mod pages;
+mod routes;
+mod webhook;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,6 +28,8 @@ use tower_service::Service;
 
 pub use connect::connect_commands;
 
+use crate::routes::Routes;
+
 /// No form or API request comes near this.
 const REQUEST_BYTES: usize = 64 << 10;
 
@@ -45,6 +49,17 @@ pub struct Services {
 
 type App = Arc<Services>;
 
+fn routes(clock: &Clock) -> Routes {
+    (pages::routes().merge(oauth::routes(clock)).merge(health::routes()))
+        .nest("/api/v1", api::routes())
+        .post(webhook::PATH, webhook::receive)
+}
+
+/// The method and the path of every route but the MCP endpoints.
+pub fn route_list() -> Vec<(http::Method, String)> {
+    routes(&Clock::default()).listed
+}
+
 pub struct Web {
     router: Router,
     patience: Duration,
@@ -53,12 +68,8 @@ pub struct Web {
 impl Web {
     /// A request's body must begin to arrive within `patience`.
     pub fn new(services: Services, patience: Duration) -> Self {
-        let router = Router::new()
-            .merge(pages::routes())
-            .merge(oauth::routes(&services.clock))
-            .nest("/api/v1", api::routes())
-            .merge(health::routes())
-            .fallback((StatusCode::NOT_FOUND, "Not found\n"));
+        let router =
+            routes(&services.clock).router.fallback((StatusCode::NOT_FOUND, "Not found\n"));
         Self { router: router.with_state(Arc::new(services)), patience }
     }
 
@@ -72,7 +83,9 @@ impl Web {
 
     async fn route(&self, request: Request<Incoming>, origin: Origin) -> Response {
         let (mut head, mut incoming) = request.into_parts();
-        let body = read_body(&mut incoming, REQUEST_BYTES, self.patience).await;
+        let most =
+            if head.uri.path() == webhook::PATH { webhook::REQUEST_BYTES } else { REQUEST_BYTES };
+        let body = read_body(&mut incoming, most, self.patience).await;
         discard_body(incoming);
         let body = match body {
             Ok(body) => body,

@@ -2,7 +2,7 @@
 
 use leastwise_audit::{Event, Origin};
 use leastwise_base::is_id;
-use leastwise_oauth::grant_actor;
+use leastwise_identity::grant_actor;
 use leastwise_store::StoreError;
 use leastwise_store::approvals::{self, APPROVED, Approval, DENIED, PENDING};
 use leastwise_store::grants::{self, Grant};

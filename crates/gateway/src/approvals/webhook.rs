@@ -22,8 +22,10 @@ impl Webhook {
         tokio::spawn(async move {
             while let Some(body) = bodies.recv().await {
                 if let Err(error) = deliver(&config, body).await {
-                    // The URL is a secret too.
-                    tracing::warn!("the approval webhook failed: {}", error.without_url());
+                    tracing::warn!(
+                        "the approval webhook failed: {}",
+                        leastwise_outbound::explain(error)
+                    );
                 }
             }
         });

@@ -4,8 +4,9 @@ use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
-use leastwise_audit::{Actor, Event, Origin};
+use leastwise_audit::{Actor, Event};
 use leastwise_base::Digest;
+use leastwise_identity::Admin;
 use leastwise_policy::Definition;
 use leastwise_store::pins::{self, Pin};
 use leastwise_store::{StoreError, Time};
@@ -35,36 +36,42 @@ pub struct DiffLine {
 
 impl Gateway {
     /// Every difference that we know of. With `ask`, the servers are asked first.
-    pub async fn changes(&self, ask: bool) -> Vec<Change> {
+    pub async fn changes(&self, admin: &Admin, ask: bool) -> Vec<Change> {
         if ask {
-            futures_util::future::join_all(
-                self.servers.values().map(|server| server.ask_for_tools(Duration::ZERO)),
-            )
-            .await;
+            let questions =
+                self.servers_of(admin).map(|server| server.ask_for_tools(Duration::ZERO));
+            futures_util::future::join_all(questions).await;
         }
-        self.servers.values().flat_map(|server| server.catalog.changes()).collect()
+        self.servers_of(admin).flat_map(|server| server.catalog.changes()).collect()
     }
 
-    pub fn change_count(&self) -> usize {
+    pub fn change_count(&self, admin: &Admin) -> usize {
         let count = |catalog: &Catalog| {
             catalog.state.read().tools.values().filter(|entry| entry.is_pending()).count()
         };
-        self.servers.values().map(|server| count(&server.catalog)).sum()
+        self.servers_of(admin).map(|server| count(&server.catalog)).sum()
     }
 
     /// Pins a tool as it is now. False if that isn't the definition with this `digest`.
     pub async fn accept(
         &self,
+        admin: &Admin,
         server: &str,
         tool: &str,
         digest: &str,
-        admin: &str,
-        origin: Origin,
     ) -> Result<bool, StoreError> {
-        match self.servers.get(server) {
-            Some(server) => server.catalog.accept(tool, digest, admin, origin).await,
+        let server = self.servers_of(admin).find(|own| own.policy.name == server);
+        match server {
+            Some(server) => server.catalog.accept(admin, tool, digest).await,
             None => Ok(false),
         }
+    }
+
+    fn servers_of(&self, admin: &Admin) -> std::vec::IntoIter<&Arc<crate::Server>> {
+        Vec::from_iter(
+            self.servers.values().filter(|server| admin.of_org(&server.policy.org).is_ok()),
+        )
+        .into_iter()
     }
 
     /// Resolves when there may be something for [`Self::save_pins`] to do.
@@ -122,13 +129,7 @@ impl Catalog {
         pairs.into_iter().map(change).collect()
     }
 
-    async fn accept(
-        &self,
-        tool: &str,
-        wanted: &str,
-        admin: &str,
-        origin: Origin,
-    ) -> Result<bool, StoreError> {
+    async fn accept(&self, admin: &Admin, tool: &str, wanted: &str) -> Result<bool, StoreError> {
         let _saving = self.saving.lock().await;
         let latest = self
             .state
@@ -149,8 +150,9 @@ impl Catalog {
             new_since: None,
         };
         pins::save(&mut transaction, &self.policy.name, &pin).await?;
-        let event = Event::ToolAccepted { upstream: &self.policy.name, tool, admin };
-        self.base.events.record(&mut transaction, &event, Some(origin), &Actor::default()).await?;
+        let event = Event::ToolAccepted { upstream: &self.policy.name, tool };
+        let actor = admin.actor(Actor { org: Some(self.policy.org.clone()), ..Actor::default() });
+        self.base.events.record(&mut transaction, &event, Some(admin.origin), &actor).await?;
         self.base.events.commit(transaction).await?;
 
         let mut state = self.state.write();

@@ -5,10 +5,12 @@ mod check;
 mod grants;
 mod keys;
 mod output;
+mod people_flags;
 mod policy;
 mod serve;
 mod server_name;
 mod tools;
+mod users;
 mod warnings;
 
 use std::process::ExitCode;
@@ -37,6 +39,9 @@ enum Command {
     /// Answer grants that wait for an admin, on the running gateway
     #[command(subcommand)]
     Grants(grants::Grants),
+    /// Invite, suspend or erase users, or reset a password, on the running gateway
+    #[command(subcommand)]
+    Users(users::Users),
     /// Learn a policy from the audit log, try one on it, or ask why
     #[command(subcommand)]
     Policy(Box<policy::Policy>),
@@ -65,6 +70,7 @@ fn execute(command: Command) -> Result<(), Failure> {
             Command::Keys(keys) => keys.run().await,
             Command::Tools(tools) => tools.run().await,
             Command::Grants(grants) => grants.run().await,
+            Command::Users(users) => users.run().await,
             Command::Policy(policy) => policy.run().await,
         }
     })

@@ -14,6 +14,7 @@ use secrecy::{ExposeSecret, SecretString};
 use tokio::signal::unix::{SignalKind, signal};
 use url::Url;
 
+use super::people_flags::PeopleFlags;
 use super::{output, server_name, setting, warnings};
 use crate::config::{Config, DEFAULT_FILE};
 use crate::failure::{Context, Failure};
@@ -60,6 +61,8 @@ pub struct Serve {
     /// The command that starts a stdio server to protect
     #[arg(last = true)]
     command: Vec<String>,
+    #[command(flatten)]
+    people: PeopleFlags,
 }
 
 impl Serve {
@@ -108,7 +111,10 @@ impl Serve {
                     Some(url) => server_name::of_url(url),
                     None => server_name::of_command(&self.command),
                 });
-                (Config { servers: [(name.into(), server)].into(), ..Config::default() }, None)
+                let mut config =
+                    Config { servers: [(name.into(), server)].into(), ..Config::default() };
+                self.people.apply(&mut config)?;
+                (config, None)
             }
             None if self.config.is_none() && !Path::new(DEFAULT_FILE).exists() => {
                 return Err(Failure::Config(format!(

@@ -85,7 +85,7 @@ async fn a_denied_or_expired_approval_runs_nothing() {
 #[tokio::test]
 async fn only_the_grants_own_user_can_approve_and_only_for_that_grant() {
     let app = with_approval("always").await;
-    app.sql("INSERT INTO users (id, email, password_hash, created_at) SELECT '2', 'other@example.com', password_hash, 0 FROM users").await;
+    app.add_user("other@example.com", "member", "default").await;
     let (agent, twin, owner, other) = (
         app.approved("files", WRITE).await,
         app.key("files", WRITE).await,

@@ -181,7 +181,7 @@ async fn the_account_page_shows_when_a_grant_was_last_used() {
 #[tokio::test]
 async fn another_users_grant_is_neither_shown_nor_revocable() {
     let app = TestApp::start().await;
-    app.sql("INSERT INTO users (id, email, password_hash, created_at) VALUES ('2', 'other@example.com', '', 0)").await;
+    app.add_user("other@example.com", "member", "default").await;
     let new = json!({ "name": "theirs", "server": "files", "scopes": ["files:read"], "user": "other@example.com" });
     let key = app.create_key(new).await.json();
     let owner = app.owner().await;

@@ -65,7 +65,7 @@ async fn the_page_accepts_only_the_definition_that_it_showed() {
         owner.submit(&page, "/tools/accept", &[]).await.header("location"),
         "/admin?stale=1"
     );
-    app.sql("INSERT INTO users (id, email, password_hash, created_at) SELECT '2', 'other@example.com', password_hash, 0 FROM users").await;
+    app.add_user("other@example.com", "member", "default").await;
     other.sign_in("other@example.com", PASSWORD).await;
     other.get("/admin").await.assert_status(404);
     let ((action, mut form), (_, csrf)) = (
@@ -131,7 +131,7 @@ async fn key_order_and_white_space_are_no_change() {
 #[tokio::test]
 async fn a_server_that_shows_different_tools_to_different_users_trips_nothing() {
     let (app, first) = pinned(CONFIG).await;
-    app.sql("INSERT INTO users (id, email, password_hash, created_at) VALUES ('2', 'other@example.com', '', 0)").await;
+    app.add_user("other@example.com", "member", "default").await;
     let new = json!({ "name": "x", "server": "one", "scopes": ALL, "user": "other@example.com" });
     let second = first.with_token(app.create_key(new).await.json()["key"].as_str().unwrap());
 

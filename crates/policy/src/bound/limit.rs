@@ -7,10 +7,14 @@ use leastwise_base::config::{ConfigError, FromSetting, Place, Setting};
 
 use super::config::LimitConfig;
 use super::{Bound, Kind, path};
+use crate::Subject;
 use crate::scope::ScopeSet;
 use crate::{Scope, ServerPolicy};
 
 const USER: &str = "{user}";
+
+/// In `within`, each of the user's own owners at GitHub.
+const NAMESPACE: &str = "{namespace}";
 
 /// Stands in for every user when the configuration is checked.
 const SAMPLE_USER: &str = "user";
@@ -79,16 +83,28 @@ impl LimitRule {
             scopes,
             folder: folder.to_owned(),
         };
-        let sample = template.fill(bound, Some(SAMPLE_USER))?;
+        let sample = template.fill(bound, Some(SAMPLE_USER), &[SAMPLE_USER.to_owned()])?;
         let mut values = config.within.iter().chain([&config.never]).flat_map(|list| list.iter());
-        Ok(Some(if values.any(|value| value.contains(USER)) {
+        Ok(Some(if values.any(|value| value.contains(USER) || value.contains(NAMESPACE)) {
             Self::PerUser(template)
         } else {
             sample.into()
         }))
     }
 
-    pub fn for_user(&self, user: Option<&str>, bounds: &[Bound]) -> Arc<Limit> {
+    pub fn uses_namespaces(&self) -> bool {
+        let uses = |template: &Template| {
+            template
+                .config
+                .within
+                .iter()
+                .flat_map(|list| list.iter())
+                .any(|value| value.contains(NAMESPACE))
+        };
+        matches!(self, Self::PerUser(template) if uses(template))
+    }
+
+    pub fn for_subject(&self, subject: &Subject, bounds: &[Bound]) -> Arc<Limit> {
         let template = match self {
             Self::Fixed(limit) => return Arc::clone(limit),
             Self::PerUser(template) => template,
@@ -101,7 +117,11 @@ impl LimitRule {
         let bound = &bounds[template.bound];
         let nothing =
             |_| Limit { source: template.source(), ..Limit::chosen(bound, template.scopes, &[]) };
-        Arc::new(template.fill(bound, user.filter(is_plain)).unwrap_or_else(nothing))
+        Arc::new(
+            template
+                .fill(bound, subject.user.as_deref().filter(is_plain), &subject.namespaces)
+                .unwrap_or_else(nothing),
+        )
     }
 }
 
@@ -130,7 +150,12 @@ impl ServerPolicy {
 
 impl Template {
     /// With no usable name, a `within` that needs one is left out, and a `never` fails.
-    fn fill(&self, bound: &Bound, user: Option<&str>) -> Result<Limit, ConfigError> {
+    fn fill(
+        &self,
+        bound: &Bound,
+        user: Option<&str>,
+        namespaces: &[String],
+    ) -> Result<Limit, ConfigError> {
         let filled = |value: &Setting<String>| match user {
             None if value.contains(USER) => Err(value.error("there is no user")),
             _ => Ok(value.replace(USER, user.unwrap_or_default())),
@@ -145,14 +170,21 @@ impl Template {
                 return Err(value
                     .error("`within` takes folders, not patterns; a folder covers all below it"));
             }
-            match filled(value).and_then(|text| read(value, self.absolute(bound, text))) {
-                Ok(values) => within.get_or_insert_default().extend(values),
-                Err(error) if user == Some(SAMPLE_USER) => return Err(error),
-                Err(_) => {}
+            let once = [String::new()];
+            for namespace in if value.contains(NAMESPACE) { namespaces } else { &once } {
+                let text = filled(value).map(|text| text.replace(NAMESPACE, namespace));
+                match text.and_then(|text| read(value, self.absolute(bound, text))) {
+                    Ok(values) => within.get_or_insert_default().extend(values),
+                    Err(error) if user == Some(SAMPLE_USER) => return Err(error),
+                    Err(_) => {}
+                }
             }
         }
         let mut never = Vec::new();
         for value in self.config.never.iter() {
+            if value.contains(NAMESPACE) {
+                return Err(value.error("{namespace} is for `within`"));
+            }
             let text = filled(value)?;
             never.extend(match bound.kind {
                 // A bare name is ruled out at any depth.

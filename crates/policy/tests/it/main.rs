@@ -28,6 +28,7 @@ fn policy(written: &Value) -> Arc<ServerPolicy> {
     let server = ServerSource {
         name: &"s".to_owned().into(),
         command: written.command,
+        org: None,
         preset: written.preset.as_ref(),
         scopes: written.scopes.as_ref(),
         bounds: &written.bounds,

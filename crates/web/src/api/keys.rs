@@ -1,18 +1,18 @@
 use std::time::Duration;
 
+use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{Path, State};
-use axum::{Extension, Json};
 use http::StatusCode;
-use leastwise_audit::Origin;
 use leastwise_base::config::FromSetting;
-use leastwise_oauth::{KeyError, NewKey, Revocation};
+use leastwise_identity::IdentityError;
+use leastwise_oauth::{KeyError, NewKey};
 use leastwise_policy::Bounds;
 use leastwise_store::grants::Grant;
 use secrecy::ExposeSecret;
 use serde_json::{Value, json};
 
-use super::{ApiError, Operator, read_json};
+use super::{ApiError, AsAdmin, read_json};
 use crate::App;
 
 #[derive(serde::Deserialize)]
@@ -23,15 +23,14 @@ struct Create {
     scopes: Vec<String>,
     #[serde(default)]
     bounds: Bounds,
-    /// An e-mail address; the owner's if absent.
+    /// A name, an address or an id. If absent, the admin who asks, or for the operator the owner.
     user: Option<String>,
     expires_in: Option<String>,
 }
 
 pub async fn create(
-    _: Operator,
+    AsAdmin(admin): AsAdmin,
     State(app): State<App>,
-    Extension(origin): Extension<Origin>,
     body: Bytes,
 ) -> Result<(StatusCode, Json<Value>), ApiError> {
     let Create { name, server, scopes, bounds, user, expires_in } = read_json(&body)?;
@@ -40,22 +39,22 @@ pub async fn create(
     if lasts.is_some_and(|lasts| lasts.as_secs() == 0) {
         return Err(ApiError::Invalid("a key must last at least 1s".into()));
     }
-    let user = app.identity.user_or_owner(user.as_deref()).await?.ok_or_else(|| match user {
-        Some(email) => ApiError::Invalid(format!("no user has the address {email}")),
-        None => {
-            ApiError::Invalid("there is no owner yet; open the link that `serve` printed".into())
+    let person = match (app.identity.managed_person(&admin, user.as_deref()).await, user) {
+        (Err(IdentityError::NotFound), Some(user)) => {
+            return Err(ApiError::Invalid(format!("no user has the name or address {user}")));
         }
-    })?;
+        (person, _) => person?,
+    };
 
     let new = NewKey {
-        user: &user,
+        person: &person,
         name: &name,
         server: &server,
         scopes: &scopes,
         bounds: &bounds,
         lasts,
     };
-    let (grant, key) = app.auth.create_key(new, origin).await.map_err(|error| match error {
+    let (grant, key) = app.auth.create_key(&admin, new).await.map_err(|error| match error {
         KeyError::Invalid(message) => ApiError::Invalid(message),
         KeyError::Store(error) => error.into(),
     })?;
@@ -64,18 +63,20 @@ pub async fn create(
     Ok((StatusCode::CREATED, Json(created)))
 }
 
-pub async fn list(_: Operator, State(app): State<App>) -> Result<Json<Value>, ApiError> {
-    let keys: Vec<_> = app.auth.keys().await?.iter().map(|key| describe(&app, key)).collect();
+pub async fn list(
+    AsAdmin(admin): AsAdmin,
+    State(app): State<App>,
+) -> Result<Json<Value>, ApiError> {
+    let keys: Vec<_> = app.auth.keys(&admin).await?.iter().map(|key| describe(&app, key)).collect();
     Ok(Json(json!({ "items": keys })))
 }
 
 pub async fn revoke(
-    _: Operator,
+    AsAdmin(admin): AsAdmin,
     State(app): State<App>,
-    Extension(origin): Extension<Origin>,
     Path(id): Path<String>,
 ) -> Result<StatusCode, ApiError> {
-    match app.auth.revoke_grant(&id, Grant::is_key, Revocation::ByOperator, origin).await? {
+    match app.auth.revoke_key(&admin, &id).await? {
         true => Ok(StatusCode::NO_CONTENT),
         false => Err(ApiError::NotFound("no key has this id".into())),
     }
@@ -87,6 +88,7 @@ fn describe(app: &App, key: &Grant) -> Value {
         "id": key.id,
         "name": key.name,
         "user_id": key.user_id,
+        "org": key.org_id,
         "server": server,
         "url": server.map(|server| app.public_url.endpoint(server)),
         "scopes": access.map(|access| &access.scopes),

@@ -1,53 +1,85 @@
 //! The admin API, under `/api/v1`.
 
 mod keys;
+mod people;
 mod scope_requests;
 mod tools;
 
+use axum::Json;
 use axum::extract::FromRequestParts;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{delete, get, post};
-use axum::{Json, Router};
-use http::StatusCode;
-use http::header::WWW_AUTHENTICATE;
+use http::header::{AUTHORIZATION, ORIGIN, WWW_AUTHENTICATE};
 use http::request::Parts;
+use http::{Method, StatusCode};
 use leastwise_base::Digest;
 use leastwise_gateway::bearer_credential;
+use leastwise_identity::{Admin, IdentityError};
 use leastwise_store::StoreError;
 use serde_json::json;
 
-use crate::App;
+use crate::pages::{Browser, status_of};
+use crate::{App, Routes};
 
-pub fn routes() -> Router<App> {
-    Router::new()
-        .route("/keys", get(keys::list).post(keys::create))
-        .route("/keys/{id}", delete(keys::revoke))
-        .route("/servers/{server}/tools", get(tools::list))
-        .route("/tool-changes", get(tools::changes))
-        .route("/tool-changes/accept", post(tools::accept))
-        .route("/scope-requests", get(scope_requests::list))
-        .route("/scope-requests/{grant}", post(scope_requests::answer))
-        .method_not_allowed_fallback(async || ApiError::MethodNotAllowed)
-        .fallback(async || ApiError::NotFound("no such route".into()))
+pub fn routes() -> Routes {
+    Routes::default()
+        .get("/me", people::me)
+        .get("/keys", keys::list)
+        .post("/keys", keys::create)
+        .on(Method::DELETE, "/keys/{id}", keys::revoke)
+        .get("/servers/{server}/tools", tools::list)
+        .get("/tool-changes", tools::changes)
+        .post("/tool-changes/accept", tools::accept)
+        .get("/scope-requests", scope_requests::list)
+        .post("/scope-requests/{grant}", scope_requests::answer)
+        .get("/orgs", people::orgs)
+        .post("/orgs", people::create_org)
+        .get("/orgs/{org}/members", people::list)
+        .on(Method::PUT, "/orgs/{org}/members/{user}", people::set_role)
+        .on(Method::DELETE, "/orgs/{org}/members/{user}", people::remove)
+        .get("/orgs/{org}/invitations", people::invitations)
+        .post("/orgs/{org}/invites", people::invite)
+        .post("/orgs/{org}/vouchers", people::voucher)
+        .on(Method::PUT, "/invitations/{id}", people::switch)
+        .get("/users", people::list)
+        .post("/users/{user}/{action}", people::act)
+        .post("/reset-links", people::reset_link)
+        .wrap(|router| router.method_not_allowed_fallback(async || ApiError::MethodNotAllowed))
+        .wrap(|router| router.fallback(async || ApiError::NotFound("no such route".into())))
 }
 
 fn read_json<T: serde::de::DeserializeOwned>(body: &[u8]) -> Result<T, ApiError> {
     serde_json::from_slice(body).map_err(|error| ApiError::Invalid(error.to_string()))
 }
 
-/// How the log names whoever holds the operator's credential.
-const OPERATOR: &str = "operator";
+/// The operator, by the credential from the data directory, or an admin, by their browser's cookie.
+struct AsAdmin(Admin);
 
-/// Proof that the request carries the operator's credential from the data directory.
-struct Operator;
-
-impl FromRequestParts<App> for Operator {
+impl FromRequestParts<App> for AsAdmin {
     type Rejection = ApiError;
 
     async fn from_request_parts(head: &mut Parts, app: &App) -> Result<Self, ApiError> {
-        match bearer_credential(&head.headers) {
-            Some(credential) if Digest::of(credential) == app.operator => Ok(Self),
-            _ => Err(ApiError::Unauthorized),
+        let browser =
+            Browser::from_request_parts(head, app).await.map_err(|_| ApiError::Unavailable)?;
+        let origin = browser.visitor.origin;
+        if head.headers.contains_key(AUTHORIZATION) {
+            let is_operator = bearer_credential(&head.headers)
+                .is_some_and(|credential| Digest::of(credential) == app.operator);
+            return is_operator
+                .then_some(Self(Admin { person: None, origin }))
+                .ok_or(ApiError::Unauthorized);
+        }
+        let me = browser.me.ok_or(ApiError::Unauthorized)?;
+        let from = head.headers.get(ORIGIN).and_then(|origin| origin.to_str().ok());
+        let forbidden = |why: &str| Err(IdentityError::Forbidden(why.to_owned()).into());
+        match (me.person.administers(), head.method.is_safe()) {
+            (false, _) => Err(IdentityError::NotFound.into()),
+            (_, false) if !from.is_some_and(|from| app.public_url.is_own_origin(from)) => {
+                forbidden("With a cookie, a change needs the gateway's own Origin header.")
+            }
+            (_, false) if !me.is_recent(app.clock.now()) => {
+                forbidden("This needs a recent sign-in, at /sign-in?again=1.")
+            }
+            _ => Ok(Self(Admin { person: Some(me.person), origin })),
         }
     }
 }
@@ -56,6 +88,8 @@ enum ApiError {
     Unauthorized,
     Invalid(String),
     NotFound(String),
+    /// With its status.
+    Refused(StatusCode, String),
     MethodNotAllowed,
     Unavailable,
 }
@@ -67,16 +101,33 @@ impl From<StoreError> for ApiError {
     }
 }
 
+impl From<IdentityError> for ApiError {
+    fn from(error: IdentityError) -> Self {
+        match error {
+            IdentityError::Store(error) => error.into(),
+            IdentityError::Invalid(why) => Self::Invalid(why),
+            IdentityError::NotFound => Self::NotFound("no such user, org or other object".into()),
+            error => Self::Refused(status_of(&error).0, error.to_string()),
+        }
+    }
+}
+
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let (status, code, message) = match &self {
-            Self::Unauthorized => {
-                (StatusCode::UNAUTHORIZED, "unauthorized", "this needs the operator's credential")
-            }
+            Self::Unauthorized => (
+                StatusCode::UNAUTHORIZED,
+                "unauthorized",
+                "this needs a signed-in browser, or the operator's credential",
+            ),
             Self::Invalid(message) => {
                 (StatusCode::BAD_REQUEST, "invalid_request", message.as_str())
             }
             Self::NotFound(message) => (StatusCode::NOT_FOUND, "not_found", message.as_str()),
+            Self::Refused(StatusCode::CONFLICT, message) => {
+                (StatusCode::CONFLICT, "conflict", message.as_str())
+            }
+            Self::Refused(status, message) => (*status, "forbidden", message.as_str()),
             Self::MethodNotAllowed => (
                 StatusCode::METHOD_NOT_ALLOWED,
                 "method_not_allowed",

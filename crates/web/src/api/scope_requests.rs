@@ -1,18 +1,20 @@
+use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{Path, State};
-use axum::{Extension, Json};
 use http::StatusCode;
-use leastwise_audit::Origin;
 use leastwise_oauth::ScopeRequest;
 use serde_json::{Value, json};
 
-use super::{ApiError, OPERATOR, Operator, read_json};
+use super::{ApiError, AsAdmin, read_json};
 use crate::App;
 
-pub async fn list(_: Operator, State(app): State<App>) -> Result<Json<Value>, ApiError> {
+pub async fn list(
+    AsAdmin(admin): AsAdmin,
+    State(app): State<App>,
+) -> Result<Json<Value>, ApiError> {
     let describe = |ScopeRequest { grant, user, server, scopes }| json!({ "grant_id": grant.id, "user": user, "client": grant.name, "server": server, "scopes": scopes });
     Ok(Json(
-        json!({ "items": app.auth.scope_requests().await?.into_iter().map(describe).collect::<Vec<_>>() }),
+        json!({ "items": app.auth.scope_requests(&admin).await?.into_iter().map(describe).collect::<Vec<_>>() }),
     ))
 }
 
@@ -23,14 +25,13 @@ struct Answer {
 }
 
 pub async fn answer(
-    _: Operator,
+    AsAdmin(admin): AsAdmin,
     State(app): State<App>,
-    Extension(origin): Extension<Origin>,
     Path(grant): Path<String>,
     body: Bytes,
 ) -> Result<StatusCode, ApiError> {
     let Answer { approve } = read_json(&body)?;
-    match app.auth.answer_scope_request(&grant, approve, OPERATOR, origin).await? {
+    match app.auth.answer_scope_request(&admin, &grant, approve).await? {
         true => Ok(StatusCode::NO_CONTENT),
         false => Err(ApiError::NotFound("no grant with this id waits for an admin".into())),
     }

@@ -1,20 +1,20 @@
+use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{Path, State};
-use axum::{Extension, Json};
 use http::StatusCode;
-use leastwise_audit::Origin;
 use leastwise_gateway::Tool;
 use serde_json::{Value, json};
 
-use super::{ApiError, OPERATOR, Operator, read_json};
+use super::{ApiError, AsAdmin, read_json};
 use crate::App;
 
 pub async fn list(
-    _: Operator,
+    AsAdmin(admin): AsAdmin,
     State(app): State<App>,
     Path(server): Path<String>,
 ) -> Result<Json<Value>, ApiError> {
-    let tools = app.gateway.tools(&server).await;
+    let is_own = app.policy.get(&server).is_some_and(|server| admin.of_org(&server.org).is_ok());
+    let tools = if is_own { app.gateway.tools(&server).await } else { None };
     let tools = tools.ok_or_else(|| {
         ApiError::NotFound("no such server, or it hasn't listed its tools".into())
     })?;
@@ -22,8 +22,8 @@ pub async fn list(
     Ok(Json(json!({ "items": tools.iter().map(describe).collect::<Vec<_>>() })))
 }
 
-pub async fn changes(_: Operator, State(app): State<App>) -> Json<Value> {
-    Json(json!({ "items": app.gateway.changes(true).await }))
+pub async fn changes(AsAdmin(admin): AsAdmin, State(app): State<App>) -> Json<Value> {
+    Json(json!({ "items": app.gateway.changes(&admin, true).await }))
 }
 
 #[derive(serde::Deserialize)]
@@ -35,13 +35,12 @@ struct Accept {
 }
 
 pub async fn accept(
-    _: Operator,
+    AsAdmin(admin): AsAdmin,
     State(app): State<App>,
-    Extension(origin): Extension<Origin>,
     body: Bytes,
 ) -> Result<StatusCode, ApiError> {
     let Accept { server, tool, digest } = read_json(&body)?;
-    match app.gateway.accept(&server, &tool, &digest, OPERATOR, origin).await? {
+    match app.gateway.accept(&admin, &server, &tool, &digest).await? {
         true => Ok(StatusCode::NO_CONTENT),
         false => Err(ApiError::NotFound("no such change; the tool may have changed again".into())),
     }

@@ -5,9 +5,9 @@ mod limit;
 
 use axum::body::Bytes;
 use axum::extract::{Path, State};
+use axum::handler::Handler;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
-use axum::{Extension, Json, Router, middleware};
+use axum::{Extension, Json, middleware};
 use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use leastwise_audit::Origin;
@@ -16,26 +16,25 @@ use leastwise_oauth::{ErrorCode, OAuthError, Params};
 use serde_json::{Value, json};
 
 use self::limit::Limit;
-use crate::App;
+use crate::{App, Routes};
 
-pub fn routes(clock: &Clock) -> Router<App> {
+pub fn routes(clock: &Clock) -> Routes {
     let tokens = middleware::from_fn_with_state(Limit::tokens(clock), limit::apply);
     let registrations = middleware::from_fn_with_state(Limit::registrations(clock), limit::apply);
-    let (token, register) =
-        (post(token).layer(tokens.clone()), post(register).layer(registrations));
-    Router::new()
-        .route("/.well-known/oauth-authorization-server", get(metadata))
-        .route("/.well-known/oauth-authorization-server/{*path}", get(metadata))
-        .route("/.well-known/oauth-protected-resource", get(resource_metadata))
-        .route("/.well-known/oauth-protected-resource/{*path}", get(resource_metadata))
-        .route("/oauth/jwks", get(jwks))
-        .route("/oauth/register", register.clone())
-        .route("/oauth/token", token.clone())
-        .route("/oauth/revoke", post(revoke).layer(tokens))
+    let (token, register) = (token.layer(tokens.clone()), register.layer(registrations));
+    Routes::default()
+        .get("/.well-known/oauth-authorization-server", metadata)
+        .get("/.well-known/oauth-authorization-server/{*path}", metadata)
+        .get("/.well-known/oauth-protected-resource", resource_metadata)
+        .get("/.well-known/oauth-protected-resource/{*path}", resource_metadata)
+        .get("/oauth/jwks", jwks)
+        .post("/oauth/register", register.clone())
+        .post("/oauth/token", token.clone())
+        .post("/oauth/revoke", revoke.layer(tokens))
         // Clients that miss the metadata guess these.
-        .route("/register", register)
-        .route("/token", token)
-        .layer(middleware::from_fn(cors::open_to_all))
+        .post("/register", register)
+        .post("/token", token)
+        .wrap(|router| router.layer(middleware::from_fn(cors::open_to_all)))
 }
 
 /// RFC 8414 §3. Some clients append the server's path, and get the same document.

@@ -5,7 +5,6 @@ use axum::extract::Path;
 use axum::response::{Redirect, Response};
 use http::{StatusCode, Uri};
 use leastwise_base::Timestamp;
-use leastwise_oauth::Revocation;
 use leastwise_policy::Risk;
 use leastwise_store::Time;
 use leastwise_store::approvals::Approval;
@@ -23,8 +22,7 @@ struct AccountPage<'a> {
     notice: Option<&'static str>,
     /// Each with its client's name.
     approvals: Vec<(Approval, &'a str)>,
-    /// `None` for a user who isn't an admin.
-    waiting_for_admin: Option<u64>,
+    waiting_for_admin: usize,
     grants: Vec<GrantView<'a>>,
     servers: Vec<ServerView<'a>>,
 }
@@ -46,7 +44,8 @@ struct ServerView<'a> {
 }
 
 pub async fn show(browser: Browser, uri: Uri) -> Result<Response, Problem> {
-    let (app, user) = (&browser.app, browser.signed_in("/account")?);
+    let (app, person) = (&browser.app, &browser.signed_in("/account")?.person);
+    let user = &person.user;
     let (grants, now) = (app.auth.grants_of(&user.id).await?, app.clock.now());
     let server = |name| {
         let url = app.public_url.endpoint(name);
@@ -56,10 +55,13 @@ pub async fn show(browser: Browser, uri: Uri) -> Result<Response, Problem> {
         grants.iter().find(|grant| grant.id == id).map_or("", |grant| grant.name.as_str())
     };
     let approvals = app.gateway.approvals.pending(&user.id).await?.into_iter();
-    let waiting_for_admin = match app.identity.is_admin(user).await? {
-        true => Some((app.gateway.change_count() + app.auth.scope_requests().await?.len()) as u64),
-        false => None,
+    let waiting_for_admin = match browser.admin("/account").ok() {
+        Some(admin) => {
+            app.gateway.change_count(&admin) + app.auth.scope_requests(&admin).await?.len()
+        }
+        None => 0,
     };
+    let own_servers = app.policy.values().filter(|server| person.role_in(&server.org).is_some());
     let page = AccountPage {
         approvals: approvals
             .map(|approval| (approval.clone(), client(&approval.grant_id)))
@@ -72,7 +74,7 @@ pub async fn show(browser: Browser, uri: Uri) -> Result<Response, Problem> {
             _ => None,
         },
         grants: grants.iter().map(|grant| GrantView::new(app, grant, now)).collect(),
-        servers: app.policy.keys().map(String::as_str).map(server).collect(),
+        servers: own_servers.map(|own| server(own.name.as_str())).collect(),
     };
     Ok(browser.page(StatusCode::OK, &page))
 }
@@ -81,16 +83,19 @@ pub async fn revoke(
     Path(id): Path<String>,
     Submitted { browser, .. }: Submitted,
 ) -> Result<Redirect, Problem> {
-    let user = browser.signed_in("/account")?;
-    let is_own = |grant: &Grant| grant.user_id == user.id;
-    match browser.app.auth.revoke_grant(&id, is_own, Revocation::ByUser, browser.origin).await? {
+    match browser
+        .app
+        .auth
+        .revoke_own(&browser.user("/account")?.id, &id, browser.visitor.origin)
+        .await?
+    {
         true => Ok(Redirect::to("/account?revoked=one")),
         false => Err(Problem::NotFound),
     }
 }
 
 pub async fn revoke_all(Submitted { browser, .. }: Submitted) -> Result<Redirect, Problem> {
-    browser.app.auth.revoke_all(&browser.signed_in("/account")?.id, browser.origin).await?;
+    browser.app.auth.revoke_all(&browser.user("/account")?.id, browser.visitor.origin).await?;
     Ok(Redirect::to("/account?revoked=all"))
 }
 

@@ -53,12 +53,17 @@ pub async fn submit(
     Submitted { browser, form }: Submitted,
 ) -> Result<Redirect, Problem> {
     let question = find(&browser, &id).await?;
-    browser.app.gateway.approvals.answer(&question, decision(&form)?, browser.origin).await?;
+    browser
+        .app
+        .gateway
+        .approvals
+        .answer(&question, decision(&form)?, browser.visitor.origin)
+        .await?;
     Ok(Redirect::to(&format!("/approvals/{}", question.approval.id)))
 }
 
 async fn find(browser: &Browser, id: &str) -> Result<Question, Problem> {
-    let user = browser.signed_in(&format!("/approvals/{id}"))?;
+    let user = browser.user(&format!("/approvals/{id}"))?;
     browser.app.gateway.approvals.question(id, &user.id).await?.ok_or(Problem::NotFound)
 }
 

@@ -7,68 +7,120 @@ use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::response::{Html, IntoResponse, Redirect, Response};
 use cookie::{Cookie, SameSite};
 use http::StatusCode;
-use http::header::{COOKIE, ORIGIN, SET_COOKIE};
+use http::header::{COOKIE, ORIGIN, SET_COOKIE, USER_AGENT};
 use http::request::Parts;
-use leastwise_audit::Origin;
 use leastwise_base::{Digest, random_secret};
-use leastwise_identity::SESSION_TTL;
+use leastwise_identity::{Admin, Errand, IdentityError, SESSION_TTL, SignedIn, Visitor};
 use leastwise_oauth::{ErrorCode, Params};
 use leastwise_store::users::User;
 use secrecy::{ExposeSecret, SecretString};
 
-use super::problem::Problem;
+use super::problem::{Problem, status_of};
 use crate::App;
 
 pub struct Browser {
     pub app: App,
-    pub origin: Origin,
-    pub user: Option<User>,
-    pub cookie: SecretString,
-    /// Whether the browser has yet to be given `cookie`.
+    pub visitor: Visitor,
+    pub me: Option<SignedIn>,
+    /// Whether the browser has yet to be given its cookie.
     is_new: bool,
 }
 
 /// What the layout around every page needs.
 #[derive(Default)]
 pub struct Frame {
-    pub email: Option<String>,
+    pub name: Option<String>,
+    pub administers: bool,
+    pub is_instance_admin: bool,
     pub csrf: String,
 }
 
 impl Browser {
-    /// The user, or else a trip to the sign-in page and back to `return_to`.
-    pub fn signed_in(&self, return_to: &str) -> Result<&User, Problem> {
-        self.user.as_ref().ok_or_else(|| Problem::SignInFirst(return_to.to_owned()))
+    /// Who is signed in, or else a trip to the sign-in page and back to `return_to`.
+    pub fn signed_in(&self, return_to: &str) -> Result<&SignedIn, Problem> {
+        self.me.as_ref().ok_or_else(|| Problem::SignInFirst(return_to.to_owned()))
+    }
+
+    pub fn user(&self, return_to: &str) -> Result<&User, Problem> {
+        Ok(&self.signed_in(return_to)?.person.user)
+    }
+
+    pub fn recently_signed_in(&self, return_to: &str) -> Result<&SignedIn, Problem> {
+        let me = Some(self.signed_in(return_to)?).filter(|me| me.is_recent(self.app.clock.now()));
+        me.ok_or_else(|| Problem::SignInAgain(return_to.to_owned()))
+    }
+
+    /// To anyone but an admin there is no such page.
+    pub fn admin(&self, return_to: &str) -> Result<Admin, Problem> {
+        let person = &self.signed_in(return_to)?.person;
+        let admin = || Admin { person: Some(person.clone()), origin: self.visitor.origin };
+        person.administers().then(admin).ok_or(Problem::NotFound)
+    }
+
+    /// An admin who is about to change something.
+    pub fn acting_admin(&self, return_to: &str) -> Result<Admin, Problem> {
+        let admin = self.admin(return_to)?;
+        self.recently_signed_in(return_to).map(|_| admin)
     }
 
     pub fn frame(&self) -> Frame {
+        let person = self.me.as_ref().map(|me| &me.person);
         Frame {
-            email: self.user.as_ref().map(|user| user.email.clone()),
+            name: person.map(|person| person.user.name.clone()),
+            administers: person.is_some_and(|person| person.administers()),
+            is_instance_admin: person.is_some_and(|person| person.is_admin),
             csrf: self.csrf().encode(),
         }
     }
 
     pub fn page(&self, status: StatusCode, page: &impl Template) -> Response {
-        let cookie = self.is_new.then(|| [(SET_COOKIE, self.set_cookie(&self.cookie))]);
-        (cookie, render(status, page)).into_response()
+        self.respond(render(status, page))
+    }
+
+    /// A form, with the reason why it was refused if it was.
+    pub fn form_page<P: Template>(
+        &self,
+        error: Option<IdentityError>,
+        page: impl FnOnce(Option<String>) -> P,
+    ) -> Result<Response, Problem> {
+        match error {
+            None => Ok(self.page(StatusCode::OK, &page(None))),
+            Some(IdentityError::Store(error)) => Err(error.into()),
+            Some(error) => {
+                let (status, retry_after) = status_of(&error);
+                Ok((retry_after, self.page(status, &page(Some(error.to_string())))).into_response())
+            }
+        }
+    }
+
+    pub fn redirect(&self, to: &str) -> Response {
+        self.respond(Redirect::to(to))
+    }
+
+    /// Sends the browser to a provider.
+    pub async fn depart(&self, provider: &str, errand: &Errand) -> Result<Response, Problem> {
+        Ok(self.redirect(&self.app.identity.begin_sign_in(provider, errand, &self.visitor).await?))
     }
 
     /// Always with a new cookie, so that a value planted before sign-in is worth nothing after it.
-    pub async fn sign_in(&self, user: &User, then: &str) -> Result<Response, Problem> {
-        let secret = self.app.identity.start_session(user, self.origin).await?;
+    pub async fn sign_in(&self, user: &User, via: &str, then: &str) -> Result<Response, Problem> {
+        let secret = self.app.identity.start_session(user, via, &self.visitor).await?;
         Ok(([(SET_COOKIE, self.set_cookie(&secret))], Redirect::to(then)).into_response())
     }
 
-    pub async fn sign_out(&self, then: &str) -> Result<Response, Problem> {
-        if let Some(user) = &self.user {
-            self.app.identity.end_session(&self.cookie, user, self.origin).await?;
-        }
-        Ok(([(SET_COOKIE, self.set_cookie(&random_secret()))], Redirect::to(then)).into_response())
+    pub fn signed_out(&self) -> Response {
+        ([(SET_COOKIE, self.set_cookie(&random_secret()))], Redirect::to("/sign-in"))
+            .into_response()
+    }
+
+    fn respond(&self, response: impl IntoResponse) -> Response {
+        let cookie = self.is_new.then(|| [(SET_COOKIE, self.set_cookie(&self.visitor.cookie))]);
+        (cookie, response).into_response()
     }
 
     /// Only a page that we served to this browser holds this.
     fn csrf(&self) -> Digest {
-        Digest::of(format!("csrf {}", self.cookie.expose_secret()))
+        Digest::of(format!("csrf {}", self.visitor.cookie.expose_secret()))
     }
 
     fn set_cookie(&self, value: &SecretString) -> String {
@@ -109,12 +161,18 @@ impl FromRequestParts<App> for Browser {
             })
             .find(|cookie| cookie.name() == cookie_name(app) && !cookie.value().is_empty())
             .map(|cookie| SecretString::from(cookie.value()));
-        let user = match &sent {
-            Some(cookie) => app.identity.session_user(cookie).await?,
+        let me = match &sent {
+            Some(cookie) => app.identity.signed_in(cookie).await?,
             None => None,
         };
         let (is_new, cookie) = (sent.is_none(), sent.unwrap_or_else(random_secret));
-        Ok(Self { app: app.clone(), origin, user, cookie, is_new })
+        let user_agent = head
+            .headers
+            .get(USER_AGENT)
+            .and_then(|value| value.to_str().ok())
+            .unwrap_or_default()
+            .to_owned();
+        Ok(Self { app: app.clone(), visitor: Visitor { origin, cookie, user_agent }, me, is_new })
     }
 }
 
@@ -149,6 +207,11 @@ impl FromRequest<App> for Submitted {
 /// The query string's parameters.
 pub fn query(uri: &http::Uri) -> Result<Params, Problem> {
     Ok(Params::parse(uri.query().unwrap_or_default().as_bytes())?)
+}
+
+/// A field that may be empty.
+pub fn field<'a>(params: &'a Params, name: &'static str) -> Result<&'a str, Problem> {
+    Ok(params.optional(name)?.unwrap_or_default())
 }
 
 /// Whether the button that was pressed says yes.

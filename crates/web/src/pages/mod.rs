@@ -5,45 +5,78 @@ mod admin;
 mod approval;
 mod browser;
 mod consent;
+mod join;
 mod problem;
+mod reset;
+mod security;
 mod setup;
 mod sign_in;
 mod words;
 
+use axum::middleware;
 use axum::response::{IntoResponse, Redirect, Response};
-use axum::routing::{get, post};
-use axum::{Router, middleware};
 use http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_FRAME_OPTIONS,
 };
 
-use crate::App;
+pub use self::browser::Browser;
+pub use self::problem::status_of;
+use crate::Routes;
 
 /// There is no `form-action`: Chrome would apply it to the redirect that takes a code to its client.
 const POLICY: &str =
     "default-src 'none'; style-src 'self'; img-src 'self'; base-uri 'none'; frame-ancestors 'none'";
 
-pub fn routes() -> Router<App> {
-    let authorize = get(consent::show).post(consent::submit);
-    let asset = |kind, text| get(([(CONTENT_TYPE, kind), (CACHE_CONTROL, "max-age=300")], text));
-    Router::new()
-        .route("/", get(Redirect::to("/account")))
-        .route("/setup", get(setup::show).post(setup::submit))
-        .route("/sign-in", get(sign_in::show).post(sign_in::submit))
-        .route("/sign-out", post(sign_in::sign_out))
-        .route("/account", get(account::show))
-        .route("/account/grants/{id}/revoke", post(account::revoke))
-        .route("/account/revoke-all", post(account::revoke_all))
-        .route("/approvals/{id}", get(approval::show).post(approval::submit))
-        .route("/admin", get(admin::show))
-        .route("/admin/tools/accept", post(admin::accept_tool))
-        .route("/admin/scope-requests/{grant}", post(admin::answer_request))
-        .route("/oauth/authorize", authorize.clone())
+pub fn routes() -> Routes {
+    let asset = |kind, text| ([(CONTENT_TYPE, kind), (CACHE_CONTROL, "max-age=300")], text);
+    Routes::default()
+        .get("/", Redirect::to("/account"))
+        .get("/setup", setup::show)
+        .post("/setup", setup::submit)
+        .get("/sign-in", sign_in::show)
+        .post("/sign-in", sign_in::submit)
+        .get("/sign-in/{provider}", sign_in::depart)
+        .get("/sign-in/{provider}/callback", sign_in::come_back)
+        .post("/sign-out", sign_in::sign_out)
+        .get("/sign-up", join::ask_for_code)
+        .post("/sign-up", join::take_code)
+        .get("/join", join::show)
+        .post("/join", join::submit)
+        .get("/forgot", reset::forgot)
+        .post("/forgot", reset::ask)
+        .get("/reset", reset::show)
+        .post("/reset", reset::submit)
+        .get("/account", account::show)
+        .post("/account/grants/{id}/revoke", account::revoke)
+        .post("/account/revoke-all", account::revoke_all)
+        .get("/account/security", security::show)
+        .post("/account/sessions/{id}/end", security::end_session)
+        .post("/account/sign-out-everywhere", security::sign_out_everywhere)
+        .post("/account/password", security::change_password)
+        .post("/account/providers/{provider}/link", security::link)
+        .post("/account/providers/{provider}/disconnect", security::disconnect)
+        .get("/approvals/{id}", approval::show)
+        .post("/approvals/{id}", approval::submit)
+        .get("/admin", admin::show)
+        .post("/admin/tools/accept", admin::accept_tool)
+        .post("/admin/scope-requests/{grant}", admin::answer_request)
+        .get("/admin/people", admin::people::show)
+        .post("/admin/orgs", admin::people::create_org)
+        .post("/admin/orgs/{org}/members/{user}", admin::people::set_role)
+        .post("/admin/orgs/{org}/invites", admin::people::invite)
+        .post("/admin/orgs/{org}/vouchers", admin::people::voucher)
+        .post("/admin/invitations/{id}", admin::people::switch)
+        .post("/admin/users/{user}", admin::people::act)
+        .get("/admin/github", admin::github::show)
+        .get("/admin/github/callback", admin::github::come_back)
+        .get("/oauth/authorize", consent::show)
+        .post("/oauth/authorize", consent::submit)
         // Clients that miss the metadata guess this.
-        .route("/authorize", authorize)
-        .route("/assets/style.css", asset("text/css", include_str!("../../assets/style.css")))
-        .route("/assets/icon.svg", asset("image/svg+xml", include_str!("../../assets/icon.svg")))
-        .layer(middleware::map_response(protect))
+        .get("/authorize", consent::show)
+        .post("/authorize", consent::submit)
+        .get("/assets/style.css", asset("text/css", include_str!("../../assets/style.css")))
+        .get("/assets/icon.svg", asset("image/svg+xml", include_str!("../../assets/icon.svg")))
+        .wrap(|router| router.layer(middleware::map_response(protect)))
 }
 
 async fn protect(response: Response) -> impl IntoResponse {

@@ -2,7 +2,9 @@
 
 use askama::Template;
 use axum::response::{IntoResponse, Redirect, Response};
-use http::StatusCode;
+use http::header::RETRY_AFTER;
+use http::{HeaderName, StatusCode};
+use leastwise_identity::IdentityError;
 use leastwise_oauth::{AuthorizeError, ErrorCode, OAuthError};
 use leastwise_store::StoreError;
 
@@ -11,6 +13,8 @@ use super::browser::{Frame, render};
 pub enum Problem {
     /// With where to return afterwards.
     SignInFirst(String),
+    SignInAgain(String),
+    Identity(IdentityError),
     /// An error that the client should hear of, at this URL.
     TellClient(String),
     Request(OAuthError),
@@ -33,10 +37,17 @@ struct ProblemPage<'a> {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let (status, title, advice, detail) = match self {
-            Self::SignInFirst(return_to) => {
-                let mut query = form_urlencoded::Serializer::new(String::new());
-                let query = query.append_pair("return_to", &return_to).finish();
-                return Redirect::to(&format!("/sign-in?{query}")).into_response();
+            Self::SignInFirst(return_to) => return to_sign_in("", &return_to),
+            Self::SignInAgain(return_to) => return to_sign_in("again=1&", &return_to),
+            Self::Identity(error) => {
+                let title = match error {
+                    IdentityError::ProviderDown(_) => "Sign-in is unavailable for now",
+                    IdentityError::Forbidden(_) | IdentityError::Suspended => "Not allowed",
+                    _ => "That didn't work",
+                };
+                let ((status, retry_after), advice) = (status_of(&error), &error.to_string());
+                let page = ProblemPage { frame: Frame::default(), title, advice, detail: None };
+                return (retry_after, render(status, &page)).into_response();
             }
             Self::TellClient(url) => return Redirect::to(&url).into_response(),
             Self::Request(OAuthError {
@@ -81,6 +92,40 @@ impl IntoResponse for Problem {
             Self::NotFound => (StatusCode::NOT_FOUND, "Not found", "There is nothing here.", None),
         };
         render(status, &ProblemPage { frame: Frame::default(), title, advice, detail })
+    }
+}
+
+fn to_sign_in(query: &str, return_to: &str) -> Response {
+    let return_to: String = form_urlencoded::byte_serialize(return_to.as_bytes()).collect();
+    Redirect::to(&format!("/sign-in?{query}return_to={return_to}")).into_response()
+}
+
+/// With `Retry-After`, where waiting helps.
+pub fn status_of(error: &IdentityError) -> (StatusCode, Option<[(HeaderName, u64); 1]>) {
+    let status = match error {
+        IdentityError::TooManyAttempts(wait) => {
+            return (StatusCode::TOO_MANY_REQUESTS, Some([(RETRY_AFTER, wait.0)]));
+        }
+        IdentityError::WrongCredentials => StatusCode::UNAUTHORIZED,
+        IdentityError::Invalid(_) | IdentityError::Lapsed => StatusCode::BAD_REQUEST,
+        IdentityError::NotFound => StatusCode::NOT_FOUND,
+        IdentityError::Forbidden(_) | IdentityError::Suspended | IdentityError::NeedsVoucher => {
+            StatusCode::FORBIDDEN
+        }
+        IdentityError::Conflict(_) => StatusCode::CONFLICT,
+        IdentityError::ProviderDown(_) => StatusCode::BAD_GATEWAY,
+        IdentityError::Store(_) => StatusCode::SERVICE_UNAVAILABLE,
+    };
+    (status, None)
+}
+
+impl From<IdentityError> for Problem {
+    fn from(error: IdentityError) -> Self {
+        match error {
+            IdentityError::NotFound => Self::NotFound,
+            IdentityError::Store(error) => error.into(),
+            error => Self::Identity(error),
+        }
     }
 }
 

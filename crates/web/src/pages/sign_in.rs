@@ -1,11 +1,13 @@
+//! Signing in, with a password or through a provider, and out again.
+
 use askama::Template;
+use axum::extract::Path;
 use axum::response::{IntoResponse, Redirect, Response};
-use http::header::RETRY_AFTER;
-use http::{StatusCode, Uri};
-use leastwise_identity::IdentityError;
+use http::Uri;
+use leastwise_identity::{Errand, IdentityError, Return, Returned};
 use leastwise_oauth::Params;
 
-use super::browser::{Browser, Frame, Submitted, query};
+use super::browser::{Browser, Frame, Submitted, field, query};
 use super::problem::Problem;
 
 #[derive(Template)]
@@ -14,47 +16,101 @@ struct SignInPage<'a> {
     frame: Frame,
     return_to: &'a str,
     email: &'a str,
-    has_owner: bool,
+    providers: Vec<(&'a str, &'a str)>,
+    has_users: bool,
+    needs_vouchers: bool,
+    /// Whether someone who is signed in must prove it again.
+    again: bool,
     error: Option<String>,
 }
 
 pub async fn show(browser: Browser, uri: Uri) -> Result<Response, Problem> {
     let query = query(&uri)?;
     let return_to = return_to(&query);
-    if browser.user.is_some() {
+    if browser.me.is_some() && query.optional("again")?.is_none() {
         return Ok(Redirect::to(return_to).into_response());
     }
-    let has_owner = browser.app.identity.user_or_owner(None).await?.is_some();
-    let page = SignInPage { frame: browser.frame(), return_to, email: "", has_owner, error: None };
-    Ok(browser.page(StatusCode::OK, &page))
+    let email = browser.me.as_ref().and_then(|me| me.person.user.email.as_deref());
+    page(&browser, return_to, email.unwrap_or_default(), None).await
 }
 
 pub async fn submit(Submitted { browser, form }: Submitted) -> Result<Response, Problem> {
-    let field = |name| form.optional(name).map(Option::unwrap_or_default);
-    let (email, password, return_to) = (field("email")?, field("password")?, return_to(&form));
-    let error =
-        match browser.app.identity.check_password(email, password.into(), browser.origin).await {
-            Ok(user) => return browser.sign_in(&user, return_to).await,
-            Err(IdentityError::Store(error)) => return Err(error.into()),
-            Err(error) => error,
-        };
-    let (status, retry_after) = match error {
-        IdentityError::TooManyAttempts(wait) => {
-            (StatusCode::TOO_MANY_REQUESTS, Some([(RETRY_AFTER, wait.0)]))
-        }
-        _ => (StatusCode::UNAUTHORIZED, None),
-    };
-    let error = Some(error.to_string());
-    let page = SignInPage { frame: browser.frame(), return_to, email, has_owner: true, error };
-    Ok((retry_after, browser.page(status, &page)).into_response())
+    let (email, password, return_to) =
+        (field(&form, "email")?, field(&form, "password")?, return_to(&form));
+    match browser.app.identity.check_password(email, password.into(), browser.visitor.origin).await
+    {
+        Ok(user) => browser.sign_in(&user, "password", return_to).await,
+        Err(error) => page(&browser, return_to, email, Some(error)).await,
+    }
+}
+
+async fn page(
+    browser: &Browser,
+    return_to: &str,
+    email: &str,
+    error: Option<IdentityError>,
+) -> Result<Response, Problem> {
+    let (identity, frame, again) = (&browser.app.identity, browser.frame(), browser.me.is_some());
+    let (providers, has_users, needs_vouchers) =
+        (identity.providers(), identity.has_users().await?, identity.needs_vouchers());
+    browser.form_page(error, |error| SignInPage {
+        frame,
+        return_to,
+        email,
+        providers,
+        has_users,
+        needs_vouchers,
+        again,
+        error,
+    })
 }
 
 pub async fn sign_out(Submitted { browser, .. }: Submitted) -> Result<Response, Problem> {
-    browser.sign_out("/sign-in").await
+    if let Some(me) = &browser.me {
+        browser
+            .app
+            .identity
+            .end_session(&me.person.user, &me.session.id, browser.visitor.origin)
+            .await?;
+    }
+    Ok(browser.signed_out())
+}
+
+pub async fn depart(
+    Path(provider): Path<String>,
+    browser: Browser,
+    uri: Uri,
+) -> Result<Response, Problem> {
+    let return_to = return_to(&query(&uri)?).to_owned();
+    browser
+        .depart(&provider, &Errand { return_to, afresh: browser.me.is_some(), ..Errand::default() })
+        .await
+}
+
+pub async fn come_back(
+    Path(provider): Path<String>,
+    browser: Browser,
+    uri: Uri,
+) -> Result<Response, Problem> {
+    let (query, user_id) = (query(&uri)?, browser.me.as_ref().map(|me| me.person.user.id.as_str()));
+    let back = Return {
+        state: field(&query, "state")?,
+        code: query.optional("code")?,
+        issuer: query.optional("iss")?,
+        user_id,
+    };
+    match browser.app.identity.finish_sign_in(&provider, back, &browser.visitor).await {
+        Ok(Returned { errand, .. }) if errand.link_to.is_some() => {
+            Ok(Redirect::to(&errand.return_to).into_response())
+        }
+        Ok(Returned { user, errand }) => browser.sign_in(&user, &provider, &errand.return_to).await,
+        Err(IdentityError::NeedsVoucher) => Ok(Redirect::to("/sign-up").into_response()),
+        Err(error) => Err(error.into()),
+    }
 }
 
 /// A path on this origin. Browsers read `//host` and `/\host` as another site, and skip tabs.
-fn return_to(params: &Params) -> &str {
+pub fn return_to(params: &Params) -> &str {
     let is_local = |path: &&str| {
         let plain = path.chars().all(|c| c.is_ascii_graphic() && c != '\\');
         plain && path.starts_with('/') && !path.starts_with("//")

@@ -245,7 +245,8 @@ impl ServerUse {
 
 /// What an agent sent stays text: it must not turn into a pattern, a reference or a template.
 fn literals(values: &BTreeSet<String>, escape: fn(&str) -> String) -> Value {
-    let plain = values.iter().filter(|value| !value.contains("{user}"));
+    let plain =
+        values.iter().filter(|value| !value.contains("{user}") && !value.contains("{namespace}"));
     plain.map(|value| escape(value).replace("${", "$${")).collect()
 }
 

@@ -161,6 +161,26 @@ impl Site {
         browser
     }
 
+    /// An invite's link, without the origin.
+    pub async fn invite(&self, org: &str, new: Value) -> String {
+        let invite = Reply::to(
+            self.admin(reqwest::Method::POST, &format!("/orgs/{org}/invites")).json(&new),
+        )
+        .await;
+        invite.assert_status(201).json()["link"].as_str().unwrap().replace(&self.url(), "")
+    }
+
+    /// The browser of a new user with the usual password.
+    pub async fn add_user(&self, email: &str, role: &str, org: &str) -> Browser {
+        let browser = self.browser();
+        let page = browser.get(&self.invite(org, json!({ "role": role })).await).await;
+        browser
+            .submit(&page, "/join", &[("email", email), ("password", PASSWORD)])
+            .await
+            .assert_status(303);
+        browser
+    }
+
     /// A new client, with the owner's approval for `scopes`.
     pub async fn approved(&self, server: &str, scopes: &[&str]) -> Approved {
         self.client().await.approved_by(&self.owner().await, server, scopes).await

@@ -40,6 +40,24 @@ impl Browser {
         self.submit(&self.get("/account").await, action, &[]).await
     }
 
+    /// Posts to any path with this browser's own form token.
+    pub async fn post(&self, path: &str, fields: &[(&str, &str)]) -> Reply {
+        let (_, mut form) = form_of(&self.get("/forgot").await, "/forgot");
+        form.extend(fields.iter().map(|(name, value)| (name.to_string(), value.to_string())));
+        self.send(self.prepare(path, &form)).await
+    }
+
+    /// Calls the API as one of our own pages would.
+    pub async fn api(&self, method: &str, path: &str, body: Value) -> Reply {
+        let request =
+            http().request(method.parse().unwrap(), format!("{}/api/v1{path}", self.gateway));
+        self.send(request.header("origin", &self.gateway).json(&body)).await
+    }
+
+    pub async fn me(&self) -> Reply {
+        self.get("/api/v1/me").await
+    }
+
     pub async fn approve(&self, page: &Reply, scopes: &[&str], more: &[(&str, &str)]) -> Reply {
         let mut fields: Vec<_> = scopes.iter().map(|scope| ("scope", *scope)).collect();
         fields.extend(more.iter().copied().chain([("decision", "approve")]));

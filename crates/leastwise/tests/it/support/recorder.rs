@@ -94,6 +94,11 @@ impl Recorder {
         self.state.lock().unwrap().received.clone()
     }
 
+    /// What has been received since the last call of this.
+    pub fn take(&self) -> Vec<Received> {
+        std::mem::take(&mut self.state.lock().unwrap().received)
+    }
+
     pub fn last(&self) -> Received {
         self.received().pop().unwrap()
     }

@@ -9,9 +9,9 @@ use askama::Template;
 use axum::response::{IntoResponse, Redirect, Response};
 use http::{StatusCode, Uri};
 use leastwise_base::{DAY, Digest, HOUR, random_id};
-use leastwise_oauth::{AuthorizationRequest, Consent, Destination, ErrorCode, Params};
+use leastwise_identity::Person;
+use leastwise_oauth::{AuthorizationRequest, Consent, Destination, ErrorCode, Params, ceiling};
 use leastwise_policy::{Bounds, Ceiling, Mode};
-use leastwise_store::users::User;
 use secrecy::ExposeSecret;
 
 use self::view::{BoundView, Choice, ScopeView};
@@ -58,14 +58,14 @@ struct PickServerPage<'a> {
 /// A checked authorization request, in a signed-in browser.
 struct Question<'a> {
     browser: &'a Browser,
-    user: &'a User,
+    person: &'a Person,
     query: &'a str,
     request: AuthorizationRequest,
 }
 
 pub async fn show(browser: Browser, uri: Uri) -> Result<Response, Problem> {
     let question = Question::read(&browser, uri.query().unwrap_or_default()).await?;
-    let Some(ceiling) = question.ceiling().await? else { return question.pick_server().await };
+    let Some(ceiling) = question.ceiling()? else { return Ok(question.pick_server()) };
     // A step-up starts from the bounds that the client has, so that it doesn't widen them unnoticed.
     let earlier = question.earlier_bounds(&ceiling.policy.name).await?;
     let mut bounds = earlier.clone();
@@ -76,13 +76,13 @@ pub async fn show(browser: Browser, uri: Uri) -> Result<Response, Problem> {
 
 pub async fn submit(Submitted { browser, form }: Submitted) -> Result<Response, Problem> {
     let question = Question::read(&browser, form.required("request")?).await?;
-    let (request, auth, user) = (&question.request, &browser.app.auth, question.user);
+    let (request, auth, user) = (&question.request, &browser.app.auth, &question.person.user);
     let invalid = |hint| Problem::from(ErrorCode::InvalidRequest.hint(hint));
     if !decision(&form)? {
-        return Ok(Redirect::to(&auth.deny(request, user, browser.origin)).into_response());
+        return Ok(Redirect::to(&auth.deny(request, user, browser.visitor.origin)).into_response());
     }
 
-    let ceiling = question.ceiling().await?.ok_or_else(|| invalid("no server was picked"))?;
+    let ceiling = question.ceiling()?.ok_or_else(|| invalid("no server was picked"))?;
     let duration = form.optional("duration")?.unwrap_or(DEFAULT_DURATION);
     let offered = DURATIONS.into_iter().find(|(value, ..)| *value == duration);
     let (.., lasts) = offered.ok_or_else(|| invalid("that duration was not offered"))?;
@@ -98,10 +98,10 @@ pub async fn submit(Submitted { browser, form }: Submitted) -> Result<Response, 
         }
     };
 
-    let submission = Digest::of(format!("{} {form:?}", browser.cookie.expose_secret()));
+    let submission = Digest::of(format!("{} {form:?}", browser.visitor.cookie.expose_secret()));
     let consent = Consent { user, server: &ceiling.policy, access, lasts, submission };
     // 303, so that the browser doesn't post the form on to the client.
-    Ok(Redirect::to(&auth.approve(request, consent, browser.origin).await?).into_response())
+    Ok(Redirect::to(&auth.approve(request, consent, browser.visitor.origin).await?).into_response())
 }
 
 /// The link to an authorization request, with a `resource` added if the user picks one.
@@ -119,34 +119,30 @@ impl<'a> Question<'a> {
         // A blank field means no limit, which is not for the client to propose.
         let is_filled = |value: &String| value.contains(|c: char| c != ',' && !c.is_whitespace());
         request.bounds.retain(|_, values| values.iter().any(is_filled));
-        Ok(Self { browser, user: browser.signed_in(&link(query, None))?, query, request })
+        Ok(Self { browser, person: &browser.signed_in(&link(query, None))?.person, query, request })
     }
 
-    /// `None` until a server is picked.
-    async fn ceiling(&self) -> Result<Option<Ceiling>, Problem> {
-        let Some(server) = &self.request.server else { return Ok(None) };
-        Ok(Some(
-            self.browser
-                .app
-                .auth
-                .ceiling(server, self.user, Some(self.request.policy_client()))
-                .await?,
-        ))
+    /// `None` until a server is picked. Another org's server isn't there.
+    fn ceiling(&self) -> Result<Option<Ceiling>, Problem> {
+        let ceiling = |server| {
+            ceiling(server, self.person, Some(self.request.policy_client()))
+                .ok_or(Problem::NotFound)
+        };
+        self.request.server.as_ref().map(ceiling).transpose()
     }
 
     async fn earlier_bounds(&self, server: &str) -> Result<Bounds, Problem> {
-        let grants = self.browser.app.auth.grants_of(&self.user.id).await?.into_iter();
+        let grants = self.browser.app.auth.grants_of(&self.person.user.id).await?.into_iter();
         let mut own =
             grants.filter(|grant| grant.client_id.as_ref() == Some(&self.request.client.id));
         Ok(own.find_map(|mut grant| grant.access.0.remove(server)).unwrap_or_default().bounds)
     }
 
-    async fn pick_server(&self) -> Result<Response, Problem> {
+    fn pick_server(&self) -> Response {
         let (app, mut servers) = (&self.browser.app, Vec::new());
         for (name, server) in app.policy.iter() {
-            let ceiling =
-                app.auth.ceiling(server, self.user, Some(self.request.policy_client())).await?;
-            if ceiling.scopes().next().is_some() {
+            let ceiling = ceiling(server, self.person, Some(self.request.policy_client()));
+            if ceiling.is_some_and(|ceiling| ceiling.scopes().next().is_some()) {
                 servers
                     .push((name.as_str(), link(self.query, Some(&app.public_url.endpoint(name)))));
             }
@@ -156,7 +152,7 @@ impl<'a> Question<'a> {
             client: &self.request.client.name,
             servers,
         };
-        Ok(self.browser.page(StatusCode::OK, &page))
+        self.browser.page(StatusCode::OK, &page)
     }
 
     /// It offers all that is under the ceiling, not just what was asked for: some clients can't ask again.

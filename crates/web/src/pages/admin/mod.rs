@@ -1,4 +1,8 @@
-//! What waits for an admin: tools that have changed, and scopes that need approval.
+//! The console. Its first page shows what waits for an admin: tools that have changed, and scopes
+//! that need approval.
+
+pub mod github;
+pub mod people;
 
 use askama::Template;
 use axum::extract::Path;
@@ -6,10 +10,11 @@ use axum::response::{Redirect, Response};
 use http::{StatusCode, Uri};
 use leastwise_gateway::Change;
 use leastwise_oauth::ScopeRequest;
-use leastwise_store::users::User;
 
 use super::browser::{Browser, Frame, Submitted, decision, query};
 use super::problem::Problem;
+
+const HERE: &str = "/admin";
 
 #[derive(Template)]
 #[template(path = "admin.html")]
@@ -20,16 +25,10 @@ struct AdminPage {
     error: Option<&'static str>,
 }
 
-/// To anyone else there is no such page.
-async fn admin(browser: &Browser) -> Result<&User, Problem> {
-    let user = browser.signed_in("/admin")?;
-    if browser.app.identity.is_admin(user).await? { Ok(user) } else { Err(Problem::NotFound) }
-}
-
 pub async fn show(browser: Browser, uri: Uri) -> Result<Response, Problem> {
-    admin(&browser).await?;
+    let (app, admin) = (&browser.app, browser.admin(HERE)?);
     let (changes, requests) =
-        (browser.app.gateway.changes(false).await, browser.app.auth.scope_requests().await?);
+        (app.gateway.changes(&admin, false).await, app.auth.scope_requests(&admin).await?);
     let error = query(&uri)?
         .optional("stale")?
         .map(|_| "That tool has changed again, so nothing was accepted. Look once more.");
@@ -38,23 +37,27 @@ pub async fn show(browser: Browser, uri: Uri) -> Result<Response, Problem> {
 }
 
 pub async fn accept_tool(Submitted { browser, form }: Submitted) -> Result<Redirect, Problem> {
-    let admin = admin(&browser).await?;
-    let (server, tool, digest) =
-        (form.required("server")?, form.required("tool")?, form.required("digest")?);
-    let accepted =
-        browser.app.gateway.accept(server, tool, digest, &admin.email, browser.origin).await?;
-    Ok(Redirect::to(if accepted { "/admin" } else { "/admin?stale=1" }))
+    let (app, admin, server) =
+        (&browser.app, browser.acting_admin(HERE)?, form.required("server")?);
+    admin.of_org(&app.policy.get(server).ok_or(Problem::NotFound)?.org)?;
+    let accepted = app
+        .gateway
+        .accept(&admin, server, form.required("tool")?, form.required("digest")?)
+        .await?;
+    Ok(Redirect::to(if accepted { HERE } else { "/admin?stale=1" }))
 }
 
 pub async fn answer_request(
     Path(grant): Path<String>,
     Submitted { browser, form }: Submitted,
 ) -> Result<Redirect, Problem> {
-    let admin = admin(&browser).await?;
-    browser
+    match browser
         .app
         .auth
-        .answer_scope_request(&grant, decision(&form)?, &admin.email, browser.origin)
-        .await?;
-    Ok(Redirect::to("/admin"))
+        .answer_scope_request(&browser.acting_admin(HERE)?, &grant, decision(&form)?)
+        .await?
+    {
+        true => Ok(Redirect::to(HERE)),
+        false => Err(Problem::NotFound),
+    }
 }

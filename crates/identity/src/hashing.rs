@@ -11,20 +11,22 @@ use crate::IdentityError;
 pub const SHORTEST_PASSWORD: usize = 8;
 
 /// Argon2id, off the async threads. Each run takes 19 MiB, so only two go at once.
-pub struct Passwords {
+pub struct Hasher {
     slots: Arc<Semaphore>,
 }
 
-impl Default for Passwords {
+impl Default for Hasher {
     fn default() -> Self {
         Self { slots: Arc::new(Semaphore::new(2)) }
     }
 }
 
-impl Passwords {
+impl Hasher {
     pub async fn hash(&self, password: SecretString) -> Result<String, IdentityError> {
         if password.expose_secret().chars().count() < SHORTEST_PASSWORD {
-            return Err(IdentityError::ShortPassword);
+            return Err(IdentityError::Invalid(format!(
+                "Choose a password of at least {SHORTEST_PASSWORD} characters."
+            )));
         }
         Ok(self.run(move || hash(&password)).await)
     }

@@ -1,0 +1,149 @@
+//! One change to people or grants. It commits with its audit events, and is then felt at once by
+//! every cached credential, stream and process that it concerns.
+
+use leastwise_audit::{Actor, Event, Origin};
+use leastwise_policy::DEFAULT_ORG;
+use leastwise_store::grants::{self, Grant};
+use leastwise_store::users::{self, User};
+use leastwise_store::{
+    Connection, StoreError, Transaction, browser_sessions, orgs, password_resets,
+};
+
+use crate::{Identity, Person, user_actor};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Revocation {
+    ByUser,
+    ByClient,
+    ByOperator,
+    ByAdmin,
+    /// The user no longer belongs to the grant's org.
+    Membership,
+    /// The user's provider has revoked our authorization.
+    ByProvider,
+    CodeReuse,
+    RefreshReuse,
+}
+
+impl Revocation {
+    /// The word for the log, and the event that comes before `grant_revoked`, if any.
+    fn describe(self) -> (&'static str, Option<Event<'static>>) {
+        match self {
+            Self::ByUser => ("user", None),
+            Self::ByClient => ("client", None),
+            Self::ByOperator => ("operator", None),
+            Self::ByAdmin => ("admin", None),
+            Self::Membership => ("membership", None),
+            Self::ByProvider => ("provider", None),
+            Self::CodeReuse => ("code_reuse", Some(Event::CodeReuse)),
+            Self::RefreshReuse => ("refresh_reuse", Some(Event::RefreshReuse)),
+        }
+    }
+}
+
+pub struct Change<'a> {
+    identity: &'a Identity,
+    pub db: Transaction,
+    origin: Option<Origin>,
+    /// The admin who makes it, for the log.
+    pub admin: Option<String>,
+    revoked: Vec<String>,
+    touched: Vec<String>,
+}
+
+impl Identity {
+    pub fn change_in(&self, db: Transaction, origin: Option<Origin>) -> Change<'_> {
+        Change { identity: self, db, origin, admin: None, revoked: Vec::new(), touched: Vec::new() }
+    }
+
+    /// Changes to people take turns, so that what one has checked still holds when it commits.
+    pub async fn change(&self, origin: Option<Origin>) -> Result<Change<'_>, StoreError> {
+        let mut db = self.store.begin().await?;
+        orgs::lock(&mut db, DEFAULT_ORG).await?;
+        Ok(self.change_in(db, origin))
+    }
+}
+
+impl Change<'_> {
+    pub async fn record(&mut self, event: Event<'_>, actor: Actor) -> Result<(), StoreError> {
+        let actor = Actor { admin: self.admin.clone(), ..actor };
+        self.identity.events.record(&mut self.db, &event, self.origin, &actor).await
+    }
+
+    pub(crate) async fn record_for(
+        &mut self,
+        event: Event<'_>,
+        user: &User,
+        org: Option<&str>,
+    ) -> Result<(), StoreError> {
+        self.record(event, Actor { org: org.map(str::to_owned), ..user_actor(user) }).await
+    }
+
+    pub async fn revoke(&mut self, grant: &Grant, why: Revocation) -> Result<(), StoreError> {
+        if grants::revoke(&mut self.db, &grant.id, self.identity.clock.now()).await? {
+            let (actor, (reason, cause)) =
+                (grant_actor(&mut self.db, grant).await?, why.describe());
+            for event in cause.into_iter().chain([Event::GrantRevoked { reason }]) {
+                self.record(event, actor.clone()).await?;
+            }
+        }
+        self.revoked.push(grant.id.clone());
+        Ok(())
+    }
+
+    /// Has a grant's cached credentials read again.
+    pub fn touch(&mut self, grant: &Grant) {
+        self.touched.push(grant.id.clone());
+    }
+
+    /// Revokes every grant and key of a user.
+    pub async fn revoke_all(&mut self, user_id: &str, why: Revocation) -> Result<(), StoreError> {
+        for grant in grants::live_of_user(&mut self.db, user_id, self.identity.clock.now()).await? {
+            self.revoke(&grant, why).await?;
+        }
+        Ok(())
+    }
+
+    /// Ends a user's grants, keys, browser sessions and reset links.
+    pub(crate) async fn end_credentials(
+        &mut self,
+        user_id: &str,
+        why: Revocation,
+    ) -> Result<(), StoreError> {
+        browser_sessions::delete_all(&mut self.db, user_id, None).await?;
+        password_resets::delete_all(&mut self.db, user_id).await?;
+        self.revoke_all(user_id, why).await
+    }
+
+    /// After a change to where a user stands: their grants in orgs that they have left end, and
+    /// the rest are worked out anew.
+    pub(crate) async fn reassess(&mut self, user_id: &str) -> Result<Person, StoreError> {
+        let person = self.identity.person_by_id(&mut self.db, user_id).await?;
+        for grant in grants::live_of_user(&mut self.db, user_id, self.identity.clock.now()).await? {
+            match person.role_in(&grant.org_id) {
+                Some(_) => self.touch(&grant),
+                None => self.revoke(&grant, Revocation::Membership).await?,
+            }
+        }
+        Ok(person)
+    }
+
+    pub async fn commit(self) -> Result<(), StoreError> {
+        self.identity.events.commit(self.db).await?;
+        self.revoked.iter().for_each(|grant| self.identity.live.revoke(grant));
+        self.touched.iter().for_each(|grant| self.identity.live.change(grant));
+        Ok(())
+    }
+}
+
+/// How the audit log names a grant.
+pub async fn grant_actor(db: &mut Connection, grant: &Grant) -> Result<Actor, StoreError> {
+    Ok(Actor {
+        org: Some(grant.org_id.clone()),
+        grant_id: Some(grant.id.clone()),
+        auth_key_id: grant.is_key().then(|| grant.id.clone()),
+        oauth_client_id: grant.client_id.clone(),
+        oauth_client_name: grant.client_id.as_ref().map(|_| grant.name.clone()),
+        ..user_actor(&users::get(db, &grant.user_id).await?)
+    })
+}

@@ -1,0 +1,41 @@
+//! Whose word we take for a client's address.
+
+use std::net::{IpAddr, SocketAddr};
+
+use hyper::HeaderMap;
+use ipnet::IpNet;
+use leastwise_base::config::{FromSetting, List};
+
+/// An address, or a range such as `10.0.0.0/8`.
+#[derive(Clone)]
+pub struct Proxy(IpNet);
+
+impl FromSetting for Proxy {
+    fn from_setting(text: &str) -> Result<Self, String> {
+        match text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)) {
+            Ok(range) if range.prefix_len() == 0 => {
+                Err("that would let every client choose its own address".into())
+            }
+            Ok(range) => Ok(Self(range)),
+            Err(_) => Err("expected an address, or a range such as 10.0.0.0/8".into()),
+        }
+    }
+}
+
+/// Each proxy appends whom it heard from, so `X-Forwarded-For` is read from the right, and only
+/// for as long as a trusted proxy is speaking. A client can write anything further left.
+pub fn client_address(trusted: &List<Proxy>, peer: IpAddr, headers: &HeaderMap) -> IpAddr {
+    let is_trusted = |address: &IpAddr| trusted.iter().any(|proxy| proxy.0.contains(address));
+    if !is_trusted(&peer) {
+        return peer;
+    }
+    let lines = headers.get_all("x-forwarded-for").iter();
+    let hops =
+        lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b',')).rev().map_while(|hop| {
+            let hop = str::from_utf8(hop).ok()?.trim();
+            hop.parse::<IpAddr>()
+                .or_else(|_| hop.parse::<SocketAddr>().map(|with_port| with_port.ip()))
+                .ok()
+        });
+    hops.fold(peer, |client, hop| if is_trusted(&client) { hop.to_canonical() } else { client })
+}
