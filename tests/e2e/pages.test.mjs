@@ -6,12 +6,11 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { openBrowser, register } from "./support/browser.mjs";
 import { withKey } from "./support/clients.mjs";
-import { E2E, folder, serve } from "./support/programs.mjs";
+import { configFile, E2E, folder, serve } from "./support/programs.mjs";
 
 const LOOKS = { light: { width: 900, height: 600 }, dark: { width: 360, height: 600 } };
 
 test("every page fits a phone, has a dark look, and breaks no rule of its own policy", async (t) => {
-  const config = join(folder(), "leastwise.yaml");
   const [docs, which] = [folder(), join(folder(), "which")];
   writeFileSync(which, "mcp-server-everything stdio");
   const servers = {
@@ -22,7 +21,7 @@ test("every page fits a phone, has a dark look, and breaks no rule of its own po
     },
     everything: { command: ["sh", "-c", `exec $(cat ${which}) ${docs}`] },
   };
-  writeFileSync(config, JSON.stringify({ servers }));
+  const config = configFile({ servers, sign_in: { require_voucher: true } });
   const gateway = await serve(t, ["--config", config], { fresh: true });
   const { page, press, signIn, callback, violations } = await openBrowser(t);
 
@@ -85,4 +84,24 @@ test("every page fits a phone, has a dark look, and breaks no rule of its own po
 
   await page.goto(`${gateway.origin}/oauth/authorize?client_id=gone`);
   await look("problem", "isn't registered");
+
+  await page.goto(`${gateway.origin}/admin/github`);
+  await look("github", "Create the GitHub App");
+  await page.getByRole("link", { name: "People" }).click();
+  await page.getByText("New voucher").click();
+  await page.fill("[name=label]", "<b>Workshop</b>");
+  await press("Create voucher");
+  const code = await page.textContent("#secret");
+  await page.locator("summary").first().click();
+  await look("people", "<b>Workshop</b>");
+
+  await press("Sign out");
+  await page.getByRole("link", { name: "Use a voucher" }).click();
+  await look("sign-up", "Voucher code");
+  await page.fill("[name=code]", code.toLowerCase());
+  await press("Continue");
+  await look("join", "You are invited");
+  await signIn("Create account", "another password", "ada@example.com");
+  await page.getByRole("link", { name: "Sign-in" }).click();
+  await look("security", "Chrome on Linux");
 });

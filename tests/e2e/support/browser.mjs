@@ -17,11 +17,12 @@ export async function openBrowser(t) {
   t.after(() => browser.close());
 
   const press = (name) => page.getByRole("button", { name, exact: true }).first().click();
-  const signIn = async (button = "Sign in", password = OWNER.password) => {
-    await page.fill("[name=email]", OWNER.email);
+  const signIn = async (button = "Sign in", password = OWNER.password, email = OWNER.email) => {
+    await page.fill("[name=email]", email);
     await page.fill("[name=password]", password);
     await press(button);
   };
+  let enter = signIn;
   // Another origin than the gateway's, as a real client's is.
   const callback = `${await listen(t, (_, response) => response.end("Back in the app."))}/callback`;
 
@@ -31,10 +32,16 @@ export async function openBrowser(t) {
     signIn,
     callback,
     violations,
+    /** Puts another way in the place of the owner's password. */
+    signInBy(way) {
+      enter = way;
+    },
+    follow: (name) => page.getByRole("link", { name }).click(),
+    me: async (origin) => (await page.request.get(`${origin}/api/v1/me`)).json(),
     /** Follows an authorization URL to its end, and returns the parameters that the client got. */
     async authorize(url, decide = () => press("Approve"), end = callback) {
       await page.goto(String(url));
-      if (page.url().includes("/sign-in")) await signIn();
+      if (page.url().includes("/sign-in")) await enter();
       await page.getByRole("button", { name: "Deny" }).waitFor();
       await decide();
       await page.waitForURL((url) => url.href.startsWith(end));

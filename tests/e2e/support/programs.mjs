@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, readFileSync, realpathSync, rmSync } from "node:fs";
+import { mkdtempSync, readFileSync, realpathSync, rmSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -13,6 +13,13 @@ export const E2E = join(import.meta.dirname, "..");
 
 const scratch = realpathSync(mkdtempSync(join(tmpdir(), "leastwise-")));
 process.on("exit", () => rmSync(scratch, { recursive: true, force: true }));
+
+/** A configuration file with these settings. */
+export function configFile(settings) {
+  const file = join(folder(), "leastwise.yaml");
+  writeFileSync(file, JSON.stringify(settings));
+  return file;
+}
 
 export function folder() {
   return mkdtempSync(join(scratch, "test-"));
@@ -66,11 +73,11 @@ export async function freePort() {
 }
 
 /** `leastwise serve` with these arguments. Unless `fresh`, the owner already exists. */
-export async function serve(t, args, { fresh = false } = {}) {
+export async function serve(t, args, { fresh = false, port = 0, env: more = {} } = {}) {
   const data = folder();
   const owner = { LEASTWISE_OWNER_EMAIL: OWNER.email, LEASTWISE_OWNER_PASSWORD: OWNER.password };
-  const env = { ...process.env, ...(fresh ? {} : owner) };
-  const flags = ["--listen", "127.0.0.1:0", "--data-dir", data];
+  const env = { ...process.env, ...(fresh ? {} : owner), ...more };
+  const flags = ["--listen", `127.0.0.1:${port}`, "--data-dir", data];
   const program = start(t, process.env.LEASTWISE, ["serve", ...flags, ...args], { env });
   const account = await program.printed(/http:\S+\/account/);
 

@@ -58,8 +58,8 @@ async fn a_ceiling_can_name_the_users_own_folder() {
          servers: { one: { url: $RECORDER, bounds: { folder: { kind: path, arguments: path } } } }",
     )
     .await;
-    app.add_user("../x@example.com", "member", "default").await;
-    let odd = app.create_key(json!({ "name": "x", "server": "one", "scopes": ["one:read"], "user": "../x@example.com" })).await.json();
+    app.add_user("x/y@example.com", "member", "default").await;
+    let odd = app.create_key(json!({ "name": "x", "server": "one", "scopes": ["one:read"], "user": "x/y@example.com" })).await.json();
     let agent = app.key("one", &["one:read"]).await;
     let read = async |agent: &Agent, path: &str| {
         agent.call_with("read_file", json!({ "path": path })).await

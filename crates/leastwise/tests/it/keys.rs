@@ -69,7 +69,7 @@ async fn a_key_needs_its_secret_its_server_and_time_left() {
 }
 
 #[tokio::test]
-async fn the_admin_api_takes_only_the_operators_credential() {
+async fn the_admin_api_takes_no_key_and_no_stranger() {
     let app = TestApp::start().await;
     let (key, owner) = (app.key("files", &["files:read"]).await, app.owner().await);
     let new = json!({ "name": "x", "server": "files", "scopes": ["files:write"] });
@@ -85,7 +85,7 @@ async fn the_admin_api_takes_only_the_operators_credential() {
         for reply in [
             Reply::to(request()).await,
             Reply::to(request().bearer_auth(&key.token)).await,
-            owner.send(request()).await,
+            owner.send(request().bearer_auth(&key.token)).await,
         ] {
             assert_eq!(reply.assert_status(401).json()["error"]["code"], "unauthorized");
         }

@@ -44,7 +44,7 @@ impl Provider {
             "email": "Ada@example.com", "email_verified": true,
         });
         claims.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
-        let key = EncodingKey::from_ec_der(key.serialized_der());
+        let key = EncodingKey::from_ec_pem(key.serialize_pem().as_bytes()).unwrap();
         everything["id_token"] =
             jsonwebtoken::encode(&Header::new(Algorithm::ES256), &claims, &key).unwrap().into();
         answer(everything);
