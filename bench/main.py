@@ -63,9 +63,9 @@ def report(subjects: list[Subject], results: list[Measurement]) -> None:
             f"{result.p99_ms:7.2f} ms{result.peak_mib:10.1f} MiB"
         )
     print()
-    for subject, against, most in TARGETS:
-        ratio = results[subject].cpu_us / results[against].cpu_us
-        names = subjects[subject].name, subjects[against].name
+    for measured, against, most in TARGETS:
+        ratio = results[measured].cpu_us / results[against].cpu_us
+        names = subjects[measured].name, subjects[against].name
         print(f"CPU a call, {names[0]}: {ratio:.2f}× {names[1]} (target: at most {most}×)")
 
 

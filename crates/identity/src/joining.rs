@@ -64,6 +64,13 @@ impl Identity {
         origin: Origin,
     ) -> Result<User> {
         let (email, now) = (normalize_email(email)?, self.clock.now());
+        // Or anyone with a link could take the address that a scope's `who` waits for.
+        let is_named = |who: &str| who.split_once(':').is_some_and(|(_, named)| named == email);
+        if invitation.email.is_none() && self.config.named_people().any(|who| is_named(&who.0)) {
+            return Err(IdentityError::Forbidden(
+                "This address needs an invitation of its own. Ask an admin.".into(),
+            ));
+        }
         let password_hash = Some(self.hasher.hash(password).await?);
         // An address counts as theirs only where the admin named it.
         let email_verified_at = invitation.email.as_ref().map(|_| Time(now));

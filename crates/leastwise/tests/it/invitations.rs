@@ -148,3 +148,23 @@ async fn the_operator_recovers_the_owner_with_a_link_that_works_once_for_an_hour
     old.sign_in(EMAIL, "a new password").await.assert_status(303);
     assert!(app.run(&["users", "list"]).await.stdout.contains("owner of default"));
 }
+
+#[tokio::test]
+async fn an_address_of_ones_own_choosing_opens_no_scope() {
+    let scopes = "{ files:read: { tools: [read_file] }, files:write: { tools: ['*'], who: [user:boss@example.com, domain:example.com] } }";
+    let app = TestApp::configured(&format!(
+        "servers: {{ files: {{ url: $RECORDER, scopes: {scopes} }} }}"
+    ))
+    .await;
+    join(&app, &app.invite("default", json!({})).await, "Boss@example.com", PASSWORD)
+        .await
+        .assert_status(403);
+    app.add_user("eve@example.com", "member", "default").await;
+    let link = app.invite("default", json!({ "email": "boss@example.com" })).await;
+    join(&app, &link, "boss@example.com", PASSWORD).await.assert_status(303);
+    for (user, status) in [("eve@example.com", 400), ("boss@example.com", 201)] {
+        let new =
+            json!({ "name": "x", "server": "files", "scopes": ["files:write"], "user": user });
+        app.create_key(new).await.assert_status(status);
+    }
+}

@@ -191,3 +191,23 @@ async fn a_repo_bound_keeps_to_the_users_own_namespaces() {
         agent.call_with("read_file", json!({ "repo": repo })).await.assert_ok();
     }
 }
+
+#[tokio::test]
+async fn an_open_stream_carries_nothing_more_once_its_grant_is_narrowed() {
+    let team = Team::start(json!({})).await;
+    let events = team.app.recorder.answer_stream("text/event-stream");
+    let mut stream =
+        Stream::to(team.key.prepare("subscriptions/listen", json!({ "notifications": {} }))).await;
+    let send = || {
+        events.send(format!(
+            "data: {}\n\n",
+            json!({ "jsonrpc": "2.0", "method": "notifications/tools/list_changed" })
+        ))
+    };
+    send().unwrap();
+    assert!(stream.next().await.is_some());
+    team.github.user(1, "ada", &[acme()], &[]).await;
+    team.after(10 * MINUTE).await;
+    send().unwrap();
+    assert_eq!(stream.next().await, None);
+}

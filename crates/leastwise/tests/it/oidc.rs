@@ -14,10 +14,14 @@ struct Provider {
     key: KeyPair,
 }
 
+fn new_key() -> KeyPair {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
+}
+
 impl Provider {
     async fn start() -> Self {
         let server = Recorder::start().await;
-        Self { issuer: server.url.replace("/mcp", ""), server, key: KeyPair::generate().unwrap() }
+        Self { issuer: server.url.replace("/mcp", ""), server, key: new_key() }
     }
 
     fn config(&self, allow: &str) -> String {
@@ -78,9 +82,7 @@ async fn a_wrong_id_token_or_an_unverified_address_lets_no_one_in() {
     ] {
         idp.sign_in(&browser, "corp", changes, &idp.key).await.assert_status(status);
     }
-    idp.sign_in(&browser, "corp", json!({}), &KeyPair::generate().unwrap())
-        .await
-        .assert_status(502);
+    idp.sign_in(&browser, "corp", json!({}), &new_key()).await.assert_status(502);
     assert_eq!(app.rows_in("identities").await, 0);
     idp.sign_in(&browser, "corp", json!({}), &idp.key).await.assert_status(303);
     assert_eq!(browser.me().await.json()["user"]["name"], "ada@example.com");
