@@ -125,6 +125,15 @@ impl Change<'_> {
                 None => self.revoke(&grant, Revocation::Membership).await?,
             }
         }
+        // Or they would come back with the roles that they left with.
+        for member in
+            person.members.iter().filter(|member| !person.rank.orgs.contains_key(&member.org_id))
+        {
+            orgs::remove_member(&mut self.db, &member.org_id, user_id).await?;
+        }
+        if person.rank.orgs.is_empty() && person.user.admin_since.is_some() {
+            users::save(&mut self.db, &User { admin_since: None, ..person.user.clone() }).await?;
+        }
         Ok(person)
     }
 

@@ -98,6 +98,11 @@ impl Identity {
         user: &User,
         origin: Origin,
     ) -> Result<()> {
+        if invitation.kind == VOUCHER {
+            return Err(IdentityError::Forbidden(
+                "A voucher is for a new account, and you have one.".into(),
+            ));
+        }
         let mut change = self.change(Some(origin)).await?;
         self.take_seat(&mut change, &invitation.id, user, false).await?;
         Ok(change.commit().await?)
@@ -125,8 +130,10 @@ impl Identity {
             ));
         }
         let is_vouched = invitation.kind == VOUCHER && !by_password;
-        if is_vouched && person.provided_orgs.is_empty() {
-            return Err(IdentityError::Forbidden("A voucher is for a new account.".into()));
+        if invitation.created_by.as_ref() == Some(&user.id) {
+            return Err(IdentityError::Forbidden(
+                "You made this invitation. It is for someone else.".into(),
+            ));
         }
         // It is worth no more than whoever made it is today.
         if let Some(maker) = &invitation.created_by {
@@ -141,10 +148,12 @@ impl Identity {
             return Err(IdentityError::Lapsed);
         }
 
-        let role =
-            role.max(person.orgs.get(&invitation.org_id).copied().unwrap_or_default()).as_str();
-        let provided = person.provided_orgs.contains(&invitation.org_id);
-        let invited_at = (!(is_vouched && provided)).then_some(Time(now));
+        // A role from a provider isn't written down, or it would outlast the provider's word.
+        let given = person
+            .member_of(&invitation.org_id)
+            .and_then(|member| Role::from_setting(&member.role).ok());
+        let (role, invited_at) =
+            (role.max(given.unwrap_or_default()).as_str(), (!is_vouched).then_some(Time(now)));
         let member = Member {
             org_id: invitation.org_id,
             user_id: user.id.clone(),

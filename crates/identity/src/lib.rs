@@ -74,8 +74,9 @@ pub enum IdentityError {
     Lapsed,
     #[error("This account is suspended. An admin can restore it.")]
     Suspended,
+    /// With where they were going.
     #[error("A new account needs a voucher code.")]
-    NeedsVoucher,
+    NeedsVoucher(String),
     /// With the provider's name.
     #[error(
         "{0} isn't answering properly. Nothing is wrong with your account; try again in a few minutes."

@@ -74,9 +74,8 @@ impl Oidc {
     }
 
     /// A group goes by its provider's name too, and only by that if there are several providers.
-    pub(crate) fn standing(&self, facts: &Facts, is_only_provider: bool) -> Standing {
-        let names: Vec<_> =
-            facts.memberships.iter().map(|membership| membership.name.clone()).collect();
+    pub(crate) fn standing(&self, memberships: &[Membership], is_only_provider: bool) -> Standing {
+        let names: Vec<_> = memberships.iter().map(|membership| membership.name.clone()).collect();
         let groups = names.iter().filter_map(|name| {
             Some(format!("group:{}/{}", self.name, name.strip_prefix("group:")?))
         });
@@ -202,7 +201,7 @@ impl Oidc {
             names.into_iter().map(|name| Membership { name, ..Membership::default() }).collect();
         Ok(Report {
             subject: subject.to_owned(),
-            facts: Facts { label, email, memberships },
+            facts: Facts { label, email, memberships, former: Vec::new() },
             pending: Vec::new(),
         })
     }

@@ -7,8 +7,9 @@ use leastwise_base::Timestamp;
 use leastwise_base::config::{FromSetting, List, choose};
 use leastwise_policy::{Client, DEFAULT_ORG, Subject, Who};
 use leastwise_store::identities::{self, Identity as Account};
+use leastwise_store::orgs::{self, Member};
 use leastwise_store::users::{self, User};
-use leastwise_store::{Connection, StoreError, orgs};
+use leastwise_store::{Connection, StoreError};
 
 use crate::Identity;
 use crate::provider::Provider;
@@ -57,8 +58,9 @@ pub struct Person {
     /// Whether they are an instance admin, who counts as an owner of every org.
     pub is_admin: bool,
     pub orgs: BTreeMap<String, Role>,
-    /// The orgs that a provider puts them in, whatever an admin here does.
-    pub provided_orgs: Vec<String>,
+    pub rank: Rank,
+    /// What admins and invitations here have given them.
+    pub(crate) members: Vec<Member>,
     pub accounts: Vec<Account>,
     memberships: Vec<String>,
     namespaces: Vec<String>,
@@ -107,10 +109,21 @@ impl Person {
         addresses.any(|address| address.as_deref() == Some(email))
     }
 
-    fn join(&mut self, org: &str, role: Role) {
-        let held = self.orgs.entry(org.to_owned()).or_default();
-        *held = role.max(*held);
+    pub fn is_invited_to(&self, org: &str) -> bool {
+        self.member_of(org).is_some_and(|member| member.invited_at.is_some())
     }
+
+    pub(crate) fn member_of(&self, org: &str) -> Option<&Member> {
+        self.members.iter().find(|member| member.org_id == org)
+    }
+}
+
+/// What someone could have again by signing in, or by being restored. Admins are held to this,
+/// so no one escapes an admin, or falls to a lesser one, by disconnecting a provider.
+#[derive(Clone)]
+pub struct Rank {
+    pub orgs: BTreeMap<String, Role>,
+    pub is_admin: bool,
 }
 
 /// What one account at a provider amounts to.
@@ -143,78 +156,84 @@ impl Identity {
         user: User,
     ) -> Result<Person, StoreError> {
         let (accounts, now) = (identities::of_user(db, &user.id).await?, self.clock.now());
-        let (orgs, provided_orgs, memberships, namespaces) = Default::default();
-        let mut person = Person {
-            user,
-            is_admin: false,
-            orgs,
-            provided_orgs,
-            accounts: Vec::new(),
-            memberships,
-            namespaces,
-            known_until: None,
-            is_unknown: false,
-        };
-
+        let (mut current, mut dormant, mut ends) = (Vec::new(), Vec::new(), Vec::new());
         for account in &accounts {
-            let Some(provider) =
-                self.provider_of(account).filter(|_| !account.facts.memberships.is_empty())
-            else {
-                continue;
+            let Some(provider) = self.provider_of(account) else { continue };
+            let (facts, can_ask) = (&account.facts, account.sealed_tokens.is_some());
+            let said = if facts.former.is_empty() { &facts.memberships } else { &facts.former };
+            let standing = match provider {
+                Provider::Github(github) => github.standing(db, said).await?,
+                Provider::Oidc(oidc) => oidc.standing(said, self.oidc.len() == 1),
             };
-            let can_ask = account.sealed_tokens.is_some();
             let until = account.checked_at.0
                 + if can_ask { *self.config.sign_in.hold } else { provider.max_age() };
-            match until <= now {
-                true if can_ask => person.is_unknown = true,
-                // The provider can't be asked without them, so they must sign in again.
-                true => continue,
-                false => {
-                    person.known_until =
-                        Some(person.known_until.map_or(until, |other| other.min(until)))
-                }
-            }
-            let standing = match provider {
-                Provider::Github(github) => github.standing(db, &account.facts).await?,
-                Provider::Oidc(oidc) => oidc.standing(&account.facts, self.oidc.len() == 1),
-            };
-            if standing.is_allowed {
-                person.join(DEFAULT_ORG, Role::Member);
-                for (org, mirrored) in
-                    self.config.mirrors().filter(|(_, name)| standing.memberships.contains(name))
-                {
-                    person.join(
-                        org,
-                        if standing.admin_of.contains(&mirrored) {
-                            Role::Admin
-                        } else {
-                            Role::Member
-                        },
-                    );
-                }
-            }
-            person.memberships.extend(standing.memberships);
-            person.namespaces.extend(standing.namespaces);
-        }
-        person.provided_orgs = person.orgs.keys().cloned().collect();
-        // Before the account's own address joins in, since an invited person may have chosen that.
-        let is_named_admin = matches(&self.config.admins, &person.memberships);
-
-        for member in orgs::memberships_of(db, &person.user.id).await? {
-            if member.invited_at.is_some() || person.orgs.contains_key(&member.org_id) {
-                person.join(&member.org_id, Role::from_setting(&member.role).unwrap_or_default());
-            }
-        }
-        if let Some(email) = &person.user.email {
-            let verified = person.user.email_verified_at.is_some();
-            person.memberships.extend(Subject::of_address(email).take(if verified {
-                usize::MAX
+            // Where the provider can't be asked without them, they must sign in again.
+            if facts.memberships.is_empty() || !can_ask && until <= now {
+                dormant.push(standing);
             } else {
-                1
-            }));
+                current.push(standing);
+                ends.push(until);
+            }
         }
-        let is_active = !person.orgs.is_empty() && person.user.suspended_at.is_none();
-        person.is_admin = is_active && (is_named_admin || person.user.admin_since.is_some());
-        Ok(Person { accounts, ..person })
+
+        let members = orgs::memberships_of(db, &user.id).await?;
+        let is_admin = |standings: &[Standing]| {
+            user.admin_since.is_some()
+                || standings
+                    .iter()
+                    .any(|standing| matches(&self.config.admins, &standing.memberships))
+        };
+        let (orgs, known_until) = (self.roles(&current, &members), ends.into_iter().min());
+        let mut memberships: Vec<_> =
+            current.iter().flat_map(|standing| standing.memberships.clone()).collect();
+        match (&user.email, user.email_verified_at) {
+            (Some(email), Some(_)) => memberships.extend(Subject::of_address(email)),
+            (Some(_), None) => memberships.push(format!("user:{}", user.name)),
+            (None, _) => {}
+        }
+        let namespaces = current.iter().flat_map(|standing| standing.namespaces.clone()).collect();
+        let is_admin_now = is_admin(&current) && !orgs.is_empty() && user.suspended_at.is_none();
+        current.extend(dormant);
+        Ok(Person {
+            is_admin: is_admin_now,
+            rank: Rank { orgs: self.roles(&current, &members), is_admin: is_admin(&current) },
+            is_unknown: known_until.is_some_and(|end| end <= now),
+            user,
+            orgs,
+            members,
+            accounts,
+            memberships,
+            namespaces,
+            known_until,
+        })
+    }
+
+    fn roles(&self, standings: &[Standing], members: &[Member]) -> BTreeMap<String, Role> {
+        let mut roles = BTreeMap::<String, Role>::new();
+        let join = |roles: &mut BTreeMap<String, Role>, org: &str, role: Role| {
+            let held = roles.entry(org.to_owned()).or_default();
+            *held = role.max(*held);
+        };
+        for standing in standings.iter().filter(|standing| standing.is_allowed) {
+            join(&mut roles, DEFAULT_ORG, Role::Member);
+            for (org, mirrored) in
+                self.config.mirrors().filter(|(_, name)| standing.memberships.contains(name))
+            {
+                join(
+                    &mut roles,
+                    org,
+                    if standing.admin_of.contains(&mirrored) { Role::Admin } else { Role::Member },
+                );
+            }
+        }
+        // Without an invitation, a role counts only while a provider lets them in.
+        let is_allowed = !roles.is_empty();
+        for Member { org_id, role, invited_at, .. } in members {
+            let is_mirror = self.config.mirrors().any(|(org, _)| org == org_id);
+            if invited_at.is_some() || roles.contains_key(org_id) || is_allowed && !is_mirror {
+                join(&mut roles, org_id, Role::from_setting(role).unwrap_or_default());
+            }
+        }
+        roles
     }
 }

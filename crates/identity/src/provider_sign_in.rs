@@ -88,7 +88,7 @@ impl Identity {
         let outcome = self.admit(provider, &report, tokens, &errand, visitor).await;
         if let Err(
             refusal @ (IdentityError::Forbidden(_)
-            | IdentityError::NeedsVoucher
+            | IdentityError::NeedsVoucher(_)
             | IdentityError::Suspended),
         ) = &outcome
         {
@@ -196,7 +196,7 @@ impl Identity {
                 && !person.orgs.is_empty()
                 && !person.is_admin =>
             {
-                return Err(IdentityError::NeedsVoucher);
+                return Err(IdentityError::NeedsVoucher(errand.return_to.clone()));
             }
             None => {}
         }
@@ -308,7 +308,8 @@ impl Identity {
         reason: &str,
     ) -> Result<(), StoreError> {
         let (provider, label) = (account.provider.clone(), account.facts.label.clone());
-        let nothing = identities::Facts { label, ..Default::default() };
+        let former = [&account.facts.memberships[..], &account.facts.former].concat();
+        let nothing = identities::Facts { label, former, ..Default::default() };
         let person = self.take_word(change, account, &nothing, Some(None)).await?;
         change
             .record_for(

@@ -28,6 +28,8 @@ pub struct Facts {
     /// Only if the provider has verified it.
     pub email: Option<String>,
     pub memberships: Vec<Membership>,
+    /// While it is disconnected, the memberships that it last had. They give no access.
+    pub former: Vec<Membership>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

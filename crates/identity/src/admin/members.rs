@@ -33,7 +33,7 @@ impl Identity {
         for user in users::all(&mut db).await? {
             people.push(self.person(&mut db, user).await?);
         }
-        people.retain(|person| org.is_none_or(|org| person.orgs.contains_key(org)));
+        people.retain(|person| org.is_none_or(|org| person.rank.orgs.contains_key(org)));
         Ok(people)
     }
 
@@ -48,7 +48,8 @@ impl Identity {
         let (mut change, admin) = self.change_as(admin).await?;
         admin.of_org(org)?;
         let before = self.find_person(&mut change.db, user).await?;
-        let (held, user) = (*before.orgs.get(org).ok_or(IdentityError::NotFound)?, &before.user);
+        let (held, user) =
+            (*before.rank.orgs.get(org).ok_or(IdentityError::NotFound)?, &before.user);
         admin.outranks(org, held.max(role.unwrap_or_default()))?;
 
         let event = match role {
@@ -69,12 +70,22 @@ impl Identity {
         };
         change.record_for(event, user, Some(org)).await?;
         let after = change.reassess(&user.id).await?;
-        if after.orgs.get(org).copied() != role {
+        let (is_provided, had_more) =
+            (after.rank.orgs.get(org).copied() != role, before.member_of(org).is_some());
+        if is_provided && !had_more {
             return Err(IdentityError::Conflict(
                 "They have that from their sign-in provider. Change it there, or suspend them here.",
             ));
         }
-        end_sessions_if_outside(&mut change, &after).await?;
-        self.commit_if_led(change, &before).await
+        if role.is_none() {
+            end_sessions_if_outside(&mut change, &after).await?;
+        }
+        self.commit_if_led(change, &before).await?;
+        match is_provided {
+            true => Err(IdentityError::Conflict(
+                "What they were given here is taken back, but their sign-in provider gives them the rest. Change it there, or suspend them here.",
+            )),
+            false => Ok(()),
+        }
     }
 }

@@ -5,6 +5,7 @@ use leastwise_store::Time;
 use leastwise_store::users::{self, User};
 
 use super::{Admin, Issued};
+use crate::person::Rank;
 use crate::{Identity, IdentityError, Person, Result, Revocation};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,11 +38,11 @@ impl Admin {
         if self.of_instance().is_ok() {
             return Ok(());
         }
-        if !person.orgs.keys().any(|org| self.of_org(org).is_ok()) {
+        let Rank { orgs, is_admin } = &person.rank;
+        if !orgs.keys().any(|org| self.of_org(org).is_ok()) {
             return Err(IdentityError::NotFound);
         }
-        let is_admin = person.is_admin || person.user.admin_since.is_some();
-        match !is_admin && person.orgs.iter().all(|(org, role)| self.outranks(org, *role).is_ok()) {
+        match !is_admin && orgs.iter().all(|(org, role)| self.outranks(org, *role).is_ok()) {
             true => Ok(()),
             false => Err(IdentityError::Forbidden(
                 "They have a role, here or in another org, that is beyond yours.".into(),
@@ -97,6 +98,12 @@ impl Identity {
         let person = self.managed_person(admin, user).await?;
         let (mut change, admin) = self.change_as(admin).await?;
         admin.may_manage(&person)?;
+        if !person.accounts.is_empty() && admin.of_instance().is_err() {
+            return Err(IdentityError::Forbidden(
+                "Their linked accounts reach beyond your org, so this is for an instance admin."
+                    .into(),
+            ));
+        }
         let no_password = IdentityError::Conflict(
             "This account has no password. It signs in through a provider.",
         );
@@ -113,7 +120,7 @@ impl Identity {
         let person = match user.or(admin.user().map(|user| user.id.as_str())) {
             Some(user) => self.find_person(&mut db, user).await?,
             None => (self.owner(&mut db).await?).ok_or(IdentityError::Conflict(
-                "There is no owner yet. Open the link that `serve` printed.",
+                "There is no owner yet. Open the link that `serve` printed, or sign in as one of `admins`.",
             ))?,
         };
         admin.may_manage(&person).map(|()| person)

@@ -87,6 +87,7 @@ impl Github {
             label: user.login,
             email: email.map(|email| email.email.to_lowercase()),
             memberships,
+            former: Vec::new(),
         };
         let pending = pending.into_iter().map(|org| org.organization.login).collect();
         Ok(Report { subject: user.id.to_string(), facts, pending })

@@ -50,11 +50,11 @@ impl Github {
     pub(crate) async fn standing(
         &self,
         db: &mut Connection,
-        facts: &Facts,
+        memberships: &[Membership],
     ) -> Result<Standing, StoreError> {
         let (pins, mut standing) =
             (identities::github_names(db, &self.host).await?, Standing::default());
-        for membership in &facts.memberships {
+        for membership in memberships {
             let same = pins
                 .iter()
                 .filter(|(name, id)| *id == membership.id && kind(name) == kind(&membership.name));
@@ -127,20 +127,27 @@ impl Identity {
                 .await
                 .ok()?
                 .ok()??;
-            Some((name.clone(), parse::<Login>(&answer).ok()?.id.to_string()))
+            Some(parse::<Login>(&answer).ok()?.id.to_string())
         };
-        let mut questions = Vec::new();
-        for name in open {
+        let (open, mut questions) = (Vec::from_iter(open), Vec::new());
+        for name in &open {
             questions.push(look_up(name));
         }
-        for (name, id) in futures_util::future::join_all(questions).await.into_iter().flatten() {
-            identities::pin_github_name(
-                &mut *self.store.connection().await?,
-                &github.host,
-                &name,
-                &id,
-            )
-            .await?;
+        for (name, id) in open.iter().zip(futures_util::future::join_all(questions).await) {
+            match id {
+                Some(id) => {
+                    identities::pin_github_name(
+                        &mut *self.store.connection().await?,
+                        &github.host,
+                        name,
+                        &id,
+                    )
+                    .await?
+                }
+                None => tracing::warn!(
+                    "GitHub doesn't confirm {name}. Check the spelling: it will mean whoever first holds that name"
+                ),
+            }
         }
         Ok(())
     }

@@ -39,18 +39,26 @@ pub struct PeopleFlags {
 
 impl PeopleFlags {
     pub fn apply(self, config: &mut Config) -> Result<(), Failure> {
-        let secret =
-            |name| setting::<SecretString>(&std::env::var(name).ok()?).ok().map(Setting::from);
+        let secret = |name| {
+            let read = |value: String| {
+                setting::<SecretString>(&value)
+                    .map_err(|why| Failure::Config(format!("{name}: {why}")))
+            };
+            std::env::var(name).ok().map(read).transpose().map(|secret| secret.map(Setting::from))
+        };
         let github = &mut config.sign_in.github;
         if let Some(id) = self.github_client_id {
             let missing =
                 || Failure::Config(format!("--github-client-id needs its secret in {SECRET}"));
             github.client_secret = Some(
-                secret(SECRET).or_else(|| secret("GITHUB_CLIENT_SECRET")).ok_or_else(missing)?,
+                secret(SECRET)
+                    .transpose()
+                    .or_else(|| secret("GITHUB_CLIENT_SECRET").transpose())
+                    .ok_or_else(missing)??,
             );
             github.client_id = Some(id.into());
         }
-        github.webhook_secret = secret("LEASTWISE_GITHUB_WEBHOOK_SECRET");
+        github.webhook_secret = secret("LEASTWISE_GITHUB_WEBHOOK_SECRET")?;
         (github.web_url, github.api_url) =
             (self.github_web_url.map(Setting::from), self.github_api_url.map(Setting::from));
         github.allow.0.extend(self.allow.into_iter().map(Setting::from));

@@ -179,3 +179,30 @@ async fn an_admin_makes_the_app_from_a_manifest() {
     app.webhook("the-apps-webhook-secret", "ping", json!({})).await.assert_status(200);
     assert!(!app.dump().await.contains("the-client-secret"));
 }
+
+#[tokio::test]
+async fn the_flags_refuse_a_missing_or_empty_secret_and_a_wrong_list() {
+    let site = Site::new("").await;
+    let flags = [
+        "serve",
+        "--data-dir",
+        "data",
+        "--github-client-id",
+        "id",
+        "--github-web-url",
+        &site.recorder.url,
+        "--url",
+        &site.recorder.url,
+    ];
+    for (more, secrets, says) in [
+        ("org:acme", ["", "hook"], "LEASTWISE_GITHUB_CLIENT_SECRET"),
+        ("org:acme", ["secret", ""], "LEASTWISE_GITHUB_WEBHOOK_SECRET"),
+        ("domain:example.com", ["secret", "hook"], "org:NAME"),
+    ] {
+        let mut command = site.command(&[&flags[..], &["--allow", more]].concat());
+        command
+            .env("LEASTWISE_GITHUB_CLIENT_SECRET", secrets[0])
+            .env("LEASTWISE_GITHUB_WEBHOOK_SECRET", secrets[1]);
+        Finished::run(&mut command).await.assert_fails(78, says);
+    }
+}

@@ -103,10 +103,15 @@ async fn a_voucher_is_needed_besides_allow_and_not_in_its_place() {
     github.user(2, "eve", &[], &[]).await;
     with_code().await.assert_status(403);
     github.user(1, "ada", &[acme()], &[]).await;
-    assert_eq!(github.try_sign_in(&browser).await.header("location"), "/sign-up");
+    assert_eq!(
+        github.try_sign_in(&browser).await.header("location"),
+        "/sign-up?return_to=%2Faccount"
+    );
     assert_eq!(app.rows_in("users").await, 1);
     with_code().await.assert_status(303);
-    github.sign_in(&app).await;
+    let (_, spare) = voucher(&app, json!({ "seats": 3 })).await;
+    github.sign_in(&app).await.post("/join", &[("code", &spare)]).await.assert_status(403);
+    app.owner().await.get("/admin/people").await.assert_says("0 of 3 used");
 }
 
 #[tokio::test]

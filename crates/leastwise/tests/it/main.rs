@@ -22,6 +22,7 @@ mod ownership;
 mod pages;
 mod pins;
 mod policy_commands;
+mod provided_roles;
 mod registration;
 mod revocation;
 mod routes;

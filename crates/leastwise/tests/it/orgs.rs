@@ -59,9 +59,12 @@ async fn no_one_gives_or_takes_a_role_above_their_own() {
         bob.api("POST", "/orgs/default/invites", json!({ "role": "admin" })).await.json()["link"]
             .take();
     set_role(&ada, "default", "bob@example.com", "member").await;
-    bob.submit(&bob.get(&link.as_str().unwrap().replace(&app.url(), "")).await, "/join", &[])
+    let code = link.as_str().unwrap().split_once("code=").unwrap().1;
+    app.browser()
+        .post("/join", &[("code", code), ("email", "eve@example.com"), ("password", PASSWORD)])
         .await
         .assert_status(400);
+    assert_eq!(app.rows_in("users").await, 3);
     assert_eq!(bob.me().await.json()["orgs"][0]["role"], "member");
 }
 

@@ -17,7 +17,7 @@ use leastwise_identity::{Admin, IdentityError};
 use leastwise_store::StoreError;
 use serde_json::json;
 
-use crate::pages::{Browser, status_of};
+use crate::pages::{Browser, Problem, status_of};
 use crate::{App, Routes};
 
 pub fn routes() -> Routes {
@@ -68,18 +68,23 @@ impl FromRequestParts<App> for AsAdmin {
                 .then_some(Self(Admin { person: None, origin }))
                 .ok_or(ApiError::Unauthorized);
         }
-        let me = browser.me.ok_or(ApiError::Unauthorized)?;
-        let from = head.headers.get(ORIGIN).and_then(|origin| origin.to_str().ok());
-        let forbidden = |why: &str| Err(IdentityError::Forbidden(why.to_owned()).into());
-        match (me.person.administers(), head.method.is_safe()) {
-            (false, _) => Err(IdentityError::NotFound.into()),
-            (_, false) if !from.is_some_and(|from| app.public_url.is_own_origin(from)) => {
-                forbidden("With a cookie, a change needs the gateway's own Origin header.")
-            }
-            (_, false) if !me.is_recent(app.clock.now()) => {
+        let forbidden = |why: &str| IdentityError::Forbidden(why.to_owned()).into();
+        let admin =
+            if head.method.is_safe() { browser.admin("") } else { browser.acting_admin("") };
+        let admin = admin.map_err(|problem| match problem {
+            Problem::SignInFirst(_) => ApiError::Unauthorized,
+            Problem::SignInAgain(_) => {
                 forbidden("This needs a recent sign-in, at /sign-in?again=1.")
             }
-            _ => Ok(Self(Admin { person: Some(me.person), origin })),
+            Problem::Identity(error) => error.into(),
+            _ => IdentityError::NotFound.into(),
+        })?;
+        let from = head.headers.get(ORIGIN).and_then(|origin| origin.to_str().ok());
+        match head.method.is_safe() || from.is_some_and(|from| app.public_url.is_own_origin(from)) {
+            true => Ok(Self(admin)),
+            false => {
+                Err(forbidden("With a cookie, a change needs the gateway's own Origin header."))
+            }
         }
     }
 }
@@ -126,6 +131,9 @@ impl IntoResponse for ApiError {
             Self::NotFound(message) => (StatusCode::NOT_FOUND, "not_found", message.as_str()),
             Self::Refused(StatusCode::CONFLICT, message) => {
                 (StatusCode::CONFLICT, "conflict", message.as_str())
+            }
+            Self::Refused(status, message) if status.is_server_error() => {
+                (*status, "unavailable", message.as_str())
             }
             Self::Refused(status, message) => (*status, "forbidden", message.as_str()),
             Self::MethodNotAllowed => (

@@ -170,7 +170,10 @@ fn describe(person: &Person, org: Option<&str>) -> Value {
         "suspended_at": user.suspended_at,
     });
     match org {
-        Some(org) => described["role"] = json!(person.orgs.get(org)),
+        Some(org) => {
+            (described["role"], described["invited"]) =
+                (json!(person.rank.orgs.get(org)), person.is_invited_to(org).into())
+        }
         None => described["roles"] = json!(person.orgs),
     }
     described

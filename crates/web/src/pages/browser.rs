@@ -60,7 +60,10 @@ impl Browser {
     /// An admin who is about to change something.
     pub fn acting_admin(&self, return_to: &str) -> Result<Admin, Problem> {
         let admin = self.admin(return_to)?;
-        self.recently_signed_in(return_to).map(|_| admin)
+        match self.recently_signed_in(return_to)?.person.is_unknown {
+            true => Err(IdentityError::ProviderDown("Your sign-in provider".into()).into()),
+            false => Ok(admin),
+        }
     }
 
     pub fn frame(&self) -> Frame {

@@ -20,7 +20,7 @@ use http::header::{
 };
 
 pub use self::browser::Browser;
-pub use self::problem::status_of;
+pub use self::problem::{Problem, status_of};
 use crate::Routes;
 
 /// There is no `form-action`: Chrome would apply it to the redirect that takes a code to its client.

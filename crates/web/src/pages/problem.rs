@@ -37,8 +37,8 @@ struct ProblemPage<'a> {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let (status, title, advice, detail) = match self {
-            Self::SignInFirst(return_to) => return to_sign_in("", &return_to),
-            Self::SignInAgain(return_to) => return to_sign_in("again=1&", &return_to),
+            Self::SignInFirst(return_to) => return detour("/sign-in?", &return_to),
+            Self::SignInAgain(return_to) => return detour("/sign-in?again=1&", &return_to),
             Self::Identity(error) => {
                 let title = match error {
                     IdentityError::ProviderDown(_) => "Sign-in is unavailable for now",
@@ -95,9 +95,10 @@ impl IntoResponse for Problem {
     }
 }
 
-fn to_sign_in(query: &str, return_to: &str) -> Response {
+/// To `page`, which ends in `?` or `&`, and from there to `return_to`.
+pub fn detour(page: &str, return_to: &str) -> Response {
     let return_to: String = form_urlencoded::byte_serialize(return_to.as_bytes()).collect();
-    Redirect::to(&format!("/sign-in?{query}return_to={return_to}")).into_response()
+    Redirect::to(&format!("{page}return_to={return_to}")).into_response()
 }
 
 /// With `Retry-After`, where waiting helps.
@@ -109,7 +110,7 @@ pub fn status_of(error: &IdentityError) -> (StatusCode, Option<[(HeaderName, u64
         IdentityError::WrongCredentials => StatusCode::UNAUTHORIZED,
         IdentityError::Invalid(_) | IdentityError::Lapsed => StatusCode::BAD_REQUEST,
         IdentityError::NotFound => StatusCode::NOT_FOUND,
-        IdentityError::Forbidden(_) | IdentityError::Suspended | IdentityError::NeedsVoucher => {
+        IdentityError::Forbidden(_) | IdentityError::Suspended | IdentityError::NeedsVoucher(_) => {
             StatusCode::FORBIDDEN
         }
         IdentityError::Conflict(_) => StatusCode::CONFLICT,

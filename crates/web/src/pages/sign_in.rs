@@ -8,7 +8,7 @@ use leastwise_identity::{Errand, IdentityError, Return, Returned};
 use leastwise_oauth::Params;
 
 use super::browser::{Browser, Frame, Submitted, field, query};
-use super::problem::Problem;
+use super::problem::{Problem, detour};
 
 #[derive(Template)]
 #[template(path = "sign_in.html")]
@@ -104,7 +104,7 @@ pub async fn come_back(
             Ok(Redirect::to(&errand.return_to).into_response())
         }
         Ok(Returned { user, errand }) => browser.sign_in(&user, &provider, &errand.return_to).await,
-        Err(IdentityError::NeedsVoucher) => Ok(Redirect::to("/sign-up").into_response()),
+        Err(IdentityError::NeedsVoucher(return_to)) => Ok(detour("/sign-up?", &return_to)),
         Err(error) => Err(error.into()),
     }
 }

@@ -36,7 +36,7 @@ struct PeoplePage<'a> {
 
 impl PeoplePage<'_> {
     fn role_of(&self, person: &Person) -> &'static str {
-        person.orgs.get(self.org).map_or("no org", |role| role.as_str())
+        person.rank.orgs.get(self.org).map_or("no org", |role| role.as_str())
     }
 }
 
@@ -60,7 +60,7 @@ async fn page(
         .into_iter()
         .filter_map(|invitation| state(&invitation, now).map(|state| (invitation, state)));
     let mut people = identity.people(admin, admin.of_instance().is_err().then_some(org)).await?;
-    people.retain(|person| person.orgs.is_empty() || person.orgs.contains_key(org));
+    people.retain(|person| person.rank.orgs.is_empty() || person.rank.orgs.contains_key(org));
     let own_role = admin.of_org(org)?;
     let page = PeoplePage {
         frame: browser.frame(),
