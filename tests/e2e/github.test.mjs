@@ -9,7 +9,15 @@ import Ajv from "ajv";
 import { createEmulator } from "emulate";
 import { openBrowser } from "./support/browser.mjs";
 import { clients } from "./support/clients.mjs";
-import { configFile, E2E, folder, freePort, serve, start } from "./support/programs.mjs";
+import {
+  configFile,
+  E2E,
+  folder,
+  freePort,
+  reservePort,
+  serve,
+  start,
+} from "./support/programs.mjs";
 
 const require = createRequire(import.meta.url);
 const CLIENT = { client_id: "the-client", client_secret: "the-client-secret" };
@@ -142,12 +150,12 @@ test("an admin creates the GitHub App in one click, and it signs people in", asy
 });
 
 test("a sign-in works against emulate", async (t) => {
-  const [port, gatewayPort] = [await freePort(), await freePort()];
+  const [ours, port] = [await reservePort(), await freePort()];
   const url = `http://127.0.0.1:${port}`;
   const app = {
     ...CLIENT,
     name: "Leastwise",
-    redirect_uris: [`http://127.0.0.1:${gatewayPort}/sign-in/github/callback`],
+    redirect_uris: [`http://127.0.0.1:${ours.port}/sign-in/github/callback`],
   };
   const seed = { github: { users: [{ login: "octocat" }], oauth_apps: [app] } };
   const emulator = await createEmulator({ service: "github", port, seed });
@@ -158,7 +166,7 @@ test("a sign-in works against emulate", async (t) => {
     admins: "user:octocat",
     servers: { files: { command: ["mcp-server-filesystem", folder()] } },
   });
-  const gateway = await serve(t, ["--config", config], { fresh: true, port: gatewayPort });
+  const gateway = await serve(t, ["--config", config], { fresh: true, port: await ours.release() });
   assert.doesNotMatch(gateway.output(), /setup/);
 
   const user = await openBrowser(t);

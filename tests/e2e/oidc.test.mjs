@@ -4,7 +4,7 @@ import { test } from "node:test";
 import Provider from "oidc-provider";
 import { openBrowser } from "./support/browser.mjs";
 import { withKey } from "./support/clients.mjs";
-import { configFile, folder, freePort, listen, serve } from "./support/programs.mjs";
+import { configFile, folder, listen, reservePort, serve } from "./support/programs.mjs";
 
 async function provider(t, name, port, accounts) {
   let handle;
@@ -22,7 +22,7 @@ async function provider(t, name, port, accounts) {
 }
 
 test("two providers sign people in, a second one is linked, and leaving a group ends a key", async (t) => {
-  const port = await freePort();
+  const { port, release } = await reservePort();
   const staff = { ada: { email: "ada@example.com", email_verified: true, groups: ["Staff"] } };
   const guests = { eve: { email: "eve@example.com", email_verified: false }, lovelace: {} };
   const oidc = {
@@ -31,7 +31,7 @@ test("two providers sign people in, a second one is linked, and leaving a group 
   };
   const servers = { files: { command: ["mcp-server-filesystem", folder()] } };
   const config = configFile({ sign_in: { oidc, recheck: "1s" }, servers });
-  const gateway = await serve(t, ["--config", config], { port });
+  const gateway = await serve(t, ["--config", config], { port: await release() });
   const user = await openBrowser(t);
   async function beAtProvider(login) {
     await user.page.fill("[name=login]", login);

@@ -64,12 +64,16 @@ export async function listen(t, handler) {
   return `http://127.0.0.1:${server.address().port}`;
 }
 
-export async function freePort() {
+/** A port that nothing else can take until `release()`, which returns it. */
+export async function reservePort() {
   const server = createServer().listen(0, "127.0.0.1");
   await once(server, "listening");
   const { port } = server.address();
-  await once(server.close(), "close");
-  return port;
+  return { port, release: () => once(server.close(), "close").then(() => port) };
+}
+
+export async function freePort() {
+  return (await reservePort()).release();
 }
 
 /** `leastwise serve` with these arguments. Unless `fresh`, the owner already exists. */
