@@ -30,7 +30,7 @@ impl Operator {
 
 pub struct DataDir {
     path: PathBuf,
-    _lock: File,
+    lock: File,
 }
 
 impl DataDir {
@@ -39,7 +39,7 @@ impl DataDir {
         DirBuilder::new().recursive(true).mode(0o700).create(path).context(&attempt)?;
         let lock = private().append(true).open(path.join("lock")).context(&attempt)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: std::path::absolute(path).context(&attempt)?, _lock: lock }),
+            Ok(()) => Ok(Self { path: std::path::absolute(path).context(&attempt)?, lock }),
             Err(TryLockError::WouldBlock) => {
                 Err("another gateway is using it; stop that one, or give this one a --data-dir of its own")
                     .context(&attempt)
@@ -97,6 +97,8 @@ impl DataDir {
 impl Drop for DataDir {
     fn drop(&mut self) {
         _ = fs::remove_file(self.path.join(OPERATOR));
+        // Closing isn't enough: a child that is between fork and exec has a copy of the file.
+        _ = self.lock.unlock();
     }
 }
 
