@@ -178,3 +178,20 @@ async fn a_forwarded_address_counts_only_behind_a_trusted_proxy() {
         assert_eq!(app.logged(json!({ "tool": "read_file" })).await["client_ip"], client);
     }
 }
+
+#[tokio::test]
+async fn an_instance_admin_makes_an_org_and_the_commands_manage_its_people() {
+    let app = TestApp::start().await;
+    let (owner, ada) = (app.owner().await, app.browser());
+    for (id, status) in [("beta", 201), ("beta", 409), ("No good", 400)] {
+        owner.api("POST", "/orgs", json!({ "id": id })).await.assert_status(status);
+    }
+    let link = app.run(&["users", "invite", "--org", "beta", "--role", "admin"]).await.stdout;
+    let page = ada.get(&link.trim().replace(&app.url(), "")).await;
+    ada.submit(&page, "/join", &[("email", "ada@example.com"), ("password", PASSWORD)]).await;
+    assert_eq!(ada.me().await.json()["orgs"], json!([{ "id": "beta", "role": "admin" }]));
+    for (action, status) in [("suspend", 403), ("restore", 303), ("erase", 401)] {
+        assert_eq!(app.run(&["users", action, "ada@example.com"]).await.code, 0);
+        app.browser().sign_in("ada@example.com", PASSWORD).await.assert_status(status);
+    }
+}
