@@ -22,7 +22,7 @@ pub enum Keys {
         #[arg(long = "bound", value_name = "NAME=VALUE", value_parser = super::bound)]
         bounds: Vec<(String, String)>,
         /// Whose key it is [default: the owner's]
-        #[arg(long, value_name = "EMAIL")]
+        #[arg(long, value_name = "NAME")]
         user: Option<String>,
         /// How long it lasts, such as 12h or 30d [default: until revoked]
         #[arg(long, value_name = "DURATION")]
