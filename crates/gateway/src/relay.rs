@@ -32,6 +32,8 @@ pub struct Relay {
     filter: Filter,
     /// The server's own id for the session.
     session: Option<String>,
+    /// Whether only someone's ending it would end it.
+    endless: bool,
     closing: CancellationToken,
     /// Whether the client has had an event id, by which it can take up a broken stream.
     resumable: bool,
@@ -42,9 +44,11 @@ impl Relay {
         source: Source,
         filter: Filter,
         session: Option<String>,
-        closing: CancellationToken,
+        endless: bool,
+        closing: &CancellationToken,
     ) -> Self {
-        Self { source, filter, session, closing, resumable: false }
+        let closing = if endless { closing.clone() } else { CancellationToken::new() };
+        Self { source, filter, session, endless, closing, resumable: false }
     }
 
     pub fn into_body(self: Box<Self>, trail: Trail) -> Body {
@@ -70,7 +74,7 @@ impl Relay {
             piece = self.pull(trail) => Some(piece?),
         };
         // A stream with no end of its own must be opened anew under the caller's new authority.
-        let (now, is_endless) = (visit.server.clock.now(), trail.is_endless());
+        let (now, is_endless) = (visit.server.clock.now(), self.endless || trail.id.is_none());
         let is_over =
             visit.caller.grant.has_expired(now) || is_endless && !visit.caller.is_current(now);
         match piece.filter(|_| !is_over) {

@@ -51,10 +51,14 @@ impl Gateway {
         let tagged = session.as_ref().map(|id| filter.visit.tag_session(id, ids.capabilities));
         trail.status = status.as_u16();
         let relay = |source, filter| {
-            let closing =
-                if is_endless(exchange) { self.closing.clone() } else { Default::default() };
             let session = ids.session.map(str::to_owned).or(session);
-            Payload::Streamed(Box::new(Relay::new(source, filter, session, closing)))
+            Payload::Streamed(Box::new(Relay::new(
+                source,
+                filter,
+                session,
+                is_endless(exchange),
+                &self.closing,
+            )))
         };
 
         let mut answer = match content {

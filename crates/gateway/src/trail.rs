@@ -46,11 +46,6 @@ pub struct Trail {
 }
 
 impl Trail {
-    /// Whether the request is one that listens, and has no answer to end it.
-    pub fn is_endless(&self) -> bool {
-        self.id.is_none() || self.method == "subscriptions/listen"
-    }
-
     pub fn begin(log: &Arc<AuditLog>, clock: &Clock, origin: Origin) -> Self {
         Self {
             log: Arc::clone(log),

@@ -106,7 +106,10 @@ impl Identity {
             return Ok(());
         };
         match (outcome, provider) {
-            (Ok(facts), _) => self.take_providers_word(&mut change, account, &facts).await?,
+            (Ok(facts), _) => {
+                let person = self.take_word(&mut change, account, &facts, None).await?;
+                end_sessions_if_outside(&mut change, &person).await?
+            }
             (Err(ProviderError::Rejected), Some(Provider::Github(_))) => {
                 self.authorization_revoked(&mut change, account).await?
             }
@@ -230,16 +233,6 @@ impl Identity {
             change.record_for(event, &person.user, None).await?;
         }
         Ok(person)
-    }
-
-    async fn take_providers_word(
-        &self,
-        change: &mut Change<'_>,
-        account: Account,
-        facts: &Facts,
-    ) -> Result<(), StoreError> {
-        let person = self.take_word(change, account, facts, None).await?;
-        end_sessions_if_outside(change, &person).await
     }
 
     pub(crate) async fn authorization_revoked(

@@ -82,17 +82,17 @@ impl AuthServer {
         // They may have been removed since they were read.
         let person = self.identity.person_by_id(&mut change.db, &grant.user_id).await?;
         person.role_in(&server.org).ok_or_else(outsider)?;
-        let mut transaction = change.db;
-        grants::insert(&mut transaction, &grant).await?;
+        change.admin = Some(admin.name().to_owned());
+        grants::insert(&mut change.db, &grant).await?;
         let event = Event::KeyCreated {
             name: &grant.name,
             upstream: new.server,
             scopes: &access.scopes,
             bounds: &access.bounds,
         };
-        let actor = admin.actor(grant_actor(&mut transaction, &grant).await?);
-        self.events.record(&mut transaction, &event, Some(admin.origin), &actor).await?;
-        self.events.commit(transaction).await?;
+        let actor = grant_actor(&mut change.db, &grant).await?;
+        change.record(event, actor).await?;
+        change.commit().await?;
 
         let key = format!("{PREFIX}{}.{secret}", grant.id).into();
         Ok((grant, key))

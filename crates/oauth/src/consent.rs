@@ -41,10 +41,10 @@ impl AuthServer {
         let code = self.mac.sign(&["code", &submission.encode()]);
 
         // In turn with removals, so that none can miss this grant.
-        let mut transaction = self.identity.change(Some(origin)).await?.db;
+        let mut change = self.identity.change(Some(origin)).await?;
         if self
             .identity
-            .person_by_id(&mut transaction, &user.id)
+            .person_by_id(&mut change.db, &user.id)
             .await?
             .role_in(&server.org)
             .is_none()
@@ -57,7 +57,7 @@ impl AuthServer {
             earlier.client_id.as_ref() == Some(&client.id)
                 && earlier.access.get(&server.name).is_some_and(|held| access.steps_up_from(held))
         };
-        let earlier = grants::live_of_user(&mut transaction, &user.id, now).await?.into_iter();
+        let earlier = grants::live_of_user(&mut change.db, &user.id, now).await?.into_iter();
         let predecessors = earlier.filter(steps_up_from).map(|grant| grant.id);
         let grant = Grant {
             id: random_id(),
@@ -80,9 +80,9 @@ impl AuthServer {
             expires_at: Time(now + CODE_TTL),
             used_at: None,
         };
-        grants::insert(&mut transaction, &grant).await?;
-        if codes::insert(&mut transaction, &stored).await? {
-            clients::mark_approved(&mut transaction, &client.id, now).await?;
+        grants::insert(&mut change.db, &grant).await?;
+        if codes::insert(&mut change.db, &stored).await? {
+            clients::mark_approved(&mut change.db, &client.id, now).await?;
             let (upstream, scopes) = (&server.name, &access.scopes);
             let event = Event::GrantCreated {
                 upstream,
@@ -90,9 +90,9 @@ impl AuthServer {
                 bounds: &access.bounds,
                 expires_at: now + lasts,
             };
-            let actor = grant_actor(&mut transaction, &grant).await?;
-            self.events.record(&mut transaction, &event, Some(origin), &actor).await?;
-            self.events.commit(transaction).await?;
+            let actor = grant_actor(&mut change.db, &grant).await?;
+            change.record(event, actor).await?;
+            change.commit().await?;
         }
         Ok(request.callback.with(&[("code", &code)]))
     }

@@ -40,25 +40,26 @@ impl AuthServer {
         grant_id: &str,
         approve: bool,
     ) -> Result<bool, StoreError> {
-        let mut transaction = self.store.begin().await?;
+        let mut change = self.identity.change_in(self.store.begin().await?, Some(admin.origin));
+        change.admin = Some(admin.name().to_owned());
         let grant =
-            if is_id(grant_id) { grants::lock(&mut transaction, grant_id).await? } else { None };
+            if is_id(grant_id) { grants::lock(&mut change.db, grant_id).await? } else { None };
         let Some(mut grant) = grant
             .filter(|grant| grant.is_live(self.clock.now()) && admin.of_org(&grant.org_id).is_ok())
         else {
             return Ok(false);
         };
-        let requests = self.requests_of(&mut transaction, &grant).await?;
-        let actor = admin.actor(grant_actor(&mut transaction, &grant).await?);
+        let requests = self.requests_of(&mut change.db, &grant).await?;
+        let actor = grant_actor(&mut change.db, &grant).await?;
         for ScopeRequest { server, scopes, .. } in &requests {
             let answers = &mut grant.access.0.entry(server.clone()).or_default().admin;
             answers.extend(scopes.iter().map(|scope| (scope.clone(), approve)));
             let event = Event::ScopesDecided { upstream: server, scopes, approved: approve };
-            self.events.record(&mut transaction, &event, Some(admin.origin), &actor).await?;
+            change.record(event, actor.clone()).await?;
         }
-        grants::save_access(&mut transaction, &grant).await?;
-        self.events.commit(transaction).await?;
-        self.identity.live.change(&grant.id);
+        grants::save_access(&mut change.db, &grant).await?;
+        change.touch(&grant);
+        change.commit().await?;
         Ok(!requests.is_empty())
     }
 

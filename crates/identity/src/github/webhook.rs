@@ -146,11 +146,11 @@ impl Identity {
                 };
                 let mut facts = account.facts.0.clone();
                 facts.memberships.retain(|membership| !is_left(membership));
+                let was_in = facts != *account.facts;
                 // Leaving a team can mean leaving its parents, which only GitHub knows.
-                if team.is_some() && facts != *account.facts {
+                if team.is_some() && was_in {
                     account.due_at = Time(self.clock.now());
                 }
-                let was_in = facts != *account.facts;
                 let person = self.set_facts(change, account, &facts).await?;
                 if was_in { end_sessions_if_outside(change, &person).await } else { Ok(()) }
             }

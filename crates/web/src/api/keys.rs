@@ -12,7 +12,7 @@ use leastwise_store::grants::Grant;
 use secrecy::ExposeSecret;
 use serde_json::{Value, json};
 
-use super::{ApiError, AsAdmin, read_json};
+use super::{ApiError, AsAdmin, items, read_json};
 use crate::App;
 
 #[derive(serde::Deserialize)]
@@ -67,8 +67,7 @@ pub async fn list(
     AsAdmin(admin): AsAdmin,
     State(app): State<App>,
 ) -> Result<Json<Value>, ApiError> {
-    let keys: Vec<_> = app.auth.keys(&admin).await?.iter().map(|key| describe(&app, key)).collect();
-    Ok(Json(json!({ "items": keys })))
+    Ok(items(app.auth.keys(&admin).await?.iter().map(|key| describe(&app, key))))
 }
 
 pub async fn revoke(

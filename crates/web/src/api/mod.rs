@@ -47,6 +47,11 @@ pub fn routes() -> Routes {
         .wrap(|router| router.fallback(async || ApiError::NotFound("no such route".into())))
 }
 
+/// The form of every list.
+fn items(items: impl IntoIterator<Item = impl serde::Serialize>) -> Json<serde_json::Value> {
+    Json(json!({ "items": Vec::from_iter(items) }))
+}
+
 fn read_json<T: serde::de::DeserializeOwned>(body: &[u8]) -> Result<T, ApiError> {
     serde_json::from_slice(body).map_err(|error| ApiError::Invalid(error.to_string()))
 }

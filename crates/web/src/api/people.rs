@@ -9,7 +9,7 @@ use secrecy::ExposeSecret;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{ApiError, AsAdmin, read_json};
+use super::{ApiError, AsAdmin, items, read_json};
 use crate::App;
 use crate::pages::Browser;
 
@@ -112,7 +112,7 @@ pub async fn invitations(
     State(app): State<App>,
     Path(org): Path<String>,
 ) -> Answer {
-    Ok(Json(json!({ "items": app.identity.invitations(&admin, &org).await? })))
+    Ok(items(app.identity.invitations(&admin, &org).await?))
 }
 
 pub async fn invite(
@@ -147,10 +147,6 @@ pub async fn switch(
     let Switch { enabled } = read_json(&body)?;
     app.identity.switch_invitation(&admin, &id, enabled).await?;
     Ok(StatusCode::NO_CONTENT)
-}
-
-fn items(items: impl Iterator<Item = Value>) -> Json<Value> {
-    Json(json!({ "items": Vec::from_iter(items) }))
 }
 
 fn issued(name: &str, Issued { id, secret }: Issued) -> (StatusCode, Json<Value>) {

@@ -5,7 +5,7 @@ use http::StatusCode;
 use leastwise_oauth::ScopeRequest;
 use serde_json::{Value, json};
 
-use super::{ApiError, AsAdmin, read_json};
+use super::{ApiError, AsAdmin, items, read_json};
 use crate::App;
 
 pub async fn list(
@@ -13,9 +13,7 @@ pub async fn list(
     State(app): State<App>,
 ) -> Result<Json<Value>, ApiError> {
     let describe = |ScopeRequest { grant, user, server, scopes }| json!({ "grant_id": grant.id, "user": user, "client": grant.name, "server": server, "scopes": scopes });
-    Ok(Json(
-        json!({ "items": app.auth.scope_requests(&admin).await?.into_iter().map(describe).collect::<Vec<_>>() }),
-    ))
+    Ok(items(app.auth.scope_requests(&admin).await?.into_iter().map(describe)))
 }
 
 #[derive(serde::Deserialize)]

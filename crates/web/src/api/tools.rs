@@ -5,7 +5,7 @@ use http::StatusCode;
 use leastwise_gateway::Tool;
 use serde_json::{Value, json};
 
-use super::{ApiError, AsAdmin, read_json};
+use super::{ApiError, AsAdmin, items, read_json};
 use crate::App;
 
 pub async fn list(
@@ -19,11 +19,11 @@ pub async fn list(
         ApiError::NotFound("no such server, or it hasn't listed its tools".into())
     })?;
     let describe = |Tool { definition, changed, .. }: &Tool| json!({ "name": definition.name, "definition": definition.canonical.parse::<Value>().ok(), "changed": changed });
-    Ok(Json(json!({ "items": tools.iter().map(describe).collect::<Vec<_>>() })))
+    Ok(items(tools.iter().map(describe)))
 }
 
 pub async fn changes(AsAdmin(admin): AsAdmin, State(app): State<App>) -> Json<Value> {
-    Json(json!({ "items": app.gateway.changes(&admin, true).await }))
+    items(app.gateway.changes(&admin, true).await)
 }
 
 #[derive(serde::Deserialize)]
